@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
-COMPILED := $(wildcard */*.pyx */*.pxd bench/*/*.pyx clients/*/*.pyx clients/*/*.pxd)
+COMPILED := $(shell find -L microfuge -name '*.pyx' -o -name '*.pxd')
 
 .PHONY: run demo test fuzz faults soak lint clean system-packages
 
@@ -18,7 +18,7 @@ fuzz: .venv/built-dev
 	$(BIN)/python -m tests.fuzz $(ARGS)
 
 faults: system-packages .venv/built-dev
-	$(BIN)/python -m tests.cluster.faults $(ARGS)
+	$(BIN)/python -m tests.dataserver.cluster.faults $(ARGS)
 
 soak: system-packages .venv/built
 	$(BIN)/microfuge bench scenario soak $(ARGS)
@@ -34,7 +34,8 @@ system-packages:
 	@tests/install-system-packages
 
 clean:
-	rm -rf .venv build dist *.egg-info */*.so bench/*/*.so clients/*/*.so
+	rm -rf .venv build dist *.egg-info
+	find -L microfuge -name '*.so' -delete
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

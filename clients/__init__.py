@@ -1,9 +1,12 @@
-"""What applications import."""
+"""What applications import: the `sync` and `aio` clients, `DirectClient`, and framework glue.
+
+Start with `aio.py`.
+"""
 
 from typing import TYPE_CHECKING
 
-from microfuge.clients.stores import Store, open_store
 from microfuge.core.record import Record
+from microfuge.stores import Store, open_store
 
 if TYPE_CHECKING:
     from microfuge.clients.direct import DirectClient

@@ -10,13 +10,14 @@ from typing import Any, Generic, Self, TypedDict, TypeVar, Unpack, overload
 from aiomcache import ClientException, ValidationException
 from pymemcache.client.base import normalize_server_spec
 
-from microfuge.clients.wire import leases, protocol
-from microfuge.clients.wire.dial import Server
-from microfuge.clients.wire.replies import Reply
-from microfuge.clients.wire.requests import is_printable_key, store_request
-from microfuge.clients.wire.servers import Pending, Servers
+from microfuge.clients import leases
 from microfuge.core.deadlines import Deadline, Defaults, Duration, to_seconds
 from microfuge.core.errors import Rejected
+from microfuge.core.net.memcached import protocol
+from microfuge.core.net.memcached.dial import Server
+from microfuge.core.net.memcached.replies import Reply
+from microfuge.core.net.memcached.requests import is_printable_key, store_request
+from microfuge.core.net.memcached.servers import Pending, Servers
 
 __all__ = ["Client", "ClientException", "FlagClient", "ValidationException"]
 
@@ -138,7 +139,7 @@ class FlagClient(Generic[_T]):
             for step in loading.steps(exptime, lease):
                 if isinstance(step, bytes):
                     loading.reply = await self._ask_while_loading(key, step)
-                elif isinstance(step, leases.Load):
+                elif isinstance(step, leases.RunLoader):
                     value: Any = await made if inspect.isawaitable(made := loader()) else made
                     loading.loaded = leases.Loaded(value, *await self._encode(value))
                 else:

@@ -8,19 +8,20 @@ from contextlib import AsyncExitStack
 from ssl import SSLContext
 from typing import Self
 
-from microfuge.clients.pipeline import Entry, Reads, Writes
-from microfuge.clients.pipeline.remote_copies import RemoteCopies
-from microfuge.clients.stores import Store, open_store
-from microfuge.clients.wire.requests import is_key
-from microfuge.clients.wire.servers import Servers
 from microfuge.core.deadlines import Deadline, Defaults, Duration, to_seconds
 from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.limits import MAX_CONCURRENCY, MISS_TARGET
+from microfuge.core.net.memcached.requests import is_key
+from microfuge.core.net.memcached.servers import Servers
 from microfuge.core.tenants import TENANT_NAME
 from microfuge.core.units import Address, parse_address
-from microfuge.scheduler.link import Login
+from microfuge.pipeline import Entry, Reads, Writes
+from microfuge.pipeline.remote_cache import RemoteCache
 from microfuge.scheduler.local import LocalScheduler, new_queues
-from microfuge.scheduler.remote import RemoteScheduler
+from microfuge.scheduler.meter import OutcomeMeter
+from microfuge.scheduler.remote.client import RemoteScheduler
+from microfuge.scheduler.remote.link import Login
+from microfuge.stores import Store, open_store
 
 CACHE_TIMEOUT_SECONDS = 0.25
 
@@ -68,7 +69,7 @@ class DirectClient:
             token=secret,
             options={"ssl": tls_context} if tls_context else None,
         )
-        self._copies = RemoteCopies(servers, to_seconds(fill_ttl, "fill_ttl"), self._prefix)
+        self._cache = RemoteCache(servers, to_seconds(fill_ttl, "fill_ttl"), self._prefix)
         self._scheduler = RemoteScheduler(
             _addresses(schedulers, "schedulers"),
             Login(tenant, secret),
@@ -81,11 +82,14 @@ class DirectClient:
         async with AsyncExitStack() as cleanup:
             store = await cleanup.enter_async_context(self._store)
             store = await store.for_tenant(self._tenant, self._prefix)
-            for part in (self._copies, self._scheduler):
+            for part in (self._cache, self._scheduler):
                 cleanup.push_async_callback(part.close)
                 await part.open()
-            self._reads = Reads(self._copies, self._scheduler, store, self._timeout)
-            self._writes = Writes(self._copies, self._reads, self._scheduler, store, self._timeout)
+            meter = OutcomeMeter()
+            self._reads = Reads(self._cache, meter, self._scheduler, store, self._timeout)
+            self._writes = Writes(
+                self._cache, self._reads, meter, self._scheduler, store, self._timeout
+            )
             cleanup.push_async_callback(self._reads.close)
             cleanup.push_async_callback(self._writes.close)
             self._cleanup = cleanup.pop_all()
@@ -130,7 +134,7 @@ class DirectClient:
     def stats(self) -> dict[str, int]:
         """Return this client's counters, and how many caches and schedulers it is using."""
         counters = {**self._reads.counters, **self._writes.counters}
-        return {**counters, **self._scheduler.stats(), "caches_up": self._copies.nodes_up}
+        return {**counters, **self._scheduler.stats(), "caches_up": self._cache.nodes_up}
 
     async def _get(self, key: bytes, deadline: Deadline) -> bytes | None:
         entry = await self._reads.get(key, deadline, self._timeout)

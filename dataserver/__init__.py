@@ -1,4 +1,8 @@
-"""The bundled LevelDB store."""
+"""The bundled LevelDB store.
+
+`storage` holds records, `server` shares them among tenants by `policy`, and `cluster` replicates
+them. Start with `server/node.py`.
+"""
 
 from importlib import import_module
 

@@ -10,23 +10,23 @@ from functools import partial
 
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
-from microfuge.scheduler.claim import Claim, OnVerdict, Scheduler, Verdict
-from microfuge.scheduler.ticket import Kind, Outcome
+from microfuge.scheduler.handle import OnVerdict, Scheduler, TicketHandle, Verdict
+from microfuge.scheduler.policy.ticket import Kind, Outcome
 
 
-def claim_read(scheduler: Scheduler, nodes: Sequence[str]) -> Claim:
+def read_ticket(scheduler: Scheduler, nodes: Sequence[str]) -> TicketHandle:
     if len(nodes) == 1:
-        return scheduler.claim(nodes[0], Kind.READ)
-    return _Choice([scheduler.claim(node, Kind.READ) for node in random.sample(nodes, 2)])
+        return scheduler.new_ticket(nodes[0], Kind.READ)
+    return _Choice([scheduler.new_ticket(node, Kind.READ) for node in random.sample(nodes, 2)])
 
 
-class _Choice(Claim):
-    def __init__(self, rivals: list[Claim]) -> None:
+class _Choice(TicketHandle):
+    def __init__(self, rivals: list[TicketHandle]) -> None:
         super().__init__(rivals[0].node)
         self._rivals = rivals
-        self._verdicts: dict[Claim, Verdict] = {}
+        self._verdicts: dict[TicketHandle, Verdict] = {}
         self._waiters: list[tuple[Deadline, OnVerdict]] = []
-        self._chosen: Claim | None = None
+        self._chosen: TicketHandle | None = None
 
     def add(self, deadline: Deadline, on_verdict: OnVerdict) -> None:
         if self._chosen is not None:
@@ -42,7 +42,7 @@ class _Choice(Claim):
             rival.release(outcome, latency)
             rival.turn.remove_done_callback(self._pass_on_turn)  # or the two would be a cycle
 
-    def _heard(self, rival: Claim, verdict: Verdict) -> None:
+    def _heard(self, rival: TicketHandle, verdict: Verdict) -> None:
         self._verdicts[rival] = verdict
         if len(self._verdicts) < len(self._rivals):
             return
@@ -59,6 +59,6 @@ class _Choice(Claim):
     def _pass_on_turn(self, _: object) -> None:
         self.end_wait(granted=self._chosen is not None and not self._chosen.dropped)
 
-    def _ends_in(self, rival: Claim) -> float:
+    def _ends_in(self, rival: TicketHandle) -> float:
         verdict = self._verdicts[rival]
         return math.inf if isinstance(verdict, Rejected) else verdict

@@ -6,10 +6,10 @@ from collections import defaultdict
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
 from microfuge.core.tenants import DEFAULT_TENANT, Tenant
-from microfuge.scheduler.claim import Claim, OnVerdict, Verdict
-from microfuge.scheduler.priority import PlannedFlow
-from microfuge.scheduler.queue import TicketQueue
-from microfuge.scheduler.ticket import Kind, Outcome, State, Ticket
+from microfuge.scheduler.handle import OnVerdict, TicketHandle, Verdict
+from microfuge.scheduler.policy.priority import PlannedQueue
+from microfuge.scheduler.policy.queue import TicketQueue
+from microfuge.scheduler.policy.ticket import Kind, Outcome, State, Ticket
 
 Queues = dict[str, TicketQueue]
 """By store node."""
@@ -19,7 +19,7 @@ def new_queues(concurrency: int | None, miss_target: float) -> Queues:
     return defaultdict(lambda: TicketQueue(concurrency, miss_target))
 
 
-class LocalClaim(Claim):
+class LocalHandle(TicketHandle):
     def __init__(self, node: str, kind: Kind, queue: TicketQueue, tenant: Tenant) -> None:
         super().__init__(node)
         self.ticket: Ticket | None = None
@@ -61,20 +61,20 @@ class LocalScheduler:
         self._queues = queues
         self.tenant = tenant
 
-    def claim(self, node: str, kind: Kind) -> Claim:
-        return LocalClaim(node, kind, self._queues[node], self.tenant)
+    def new_ticket(self, node: str, kind: Kind) -> TicketHandle:
+        return LocalHandle(node, kind, self._queues[node], self.tenant)
 
     def stats(self) -> dict[str, int]:
         queues, name = self._queues.values(), self.tenant.name
-        flows = [queue.flows[name] for queue in queues if name in queue.flows]
+        own = [queue.tenant_queues[name] for queue in queues if name in queue.tenant_queues]
         stats = {
-            "tickets_waiting": sum(flow.waiting for flow in flows),
-            "tickets_granted": sum(flow.in_flight for flow in flows),
-            "store_time_us": round(1e6 * sum(flow.store_time for flow in flows)),
+            "tickets_waiting": sum(each.waiting for each in own),
+            "tickets_granted": sum(each.in_flight for each in own),
+            "store_time_us": round(1e6 * sum(each.store_time for each in own)),
             "store_concurrency": sum(queue.concurrency.limit for queue in queues),
         }
         if self.tenant.priority is not None:
-            planned = [flow for flow in flows if isinstance(flow, PlannedFlow)]
-            stats["calls_at_priority"] = sum(flow.calls_at_priority for flow in planned)
-            stats["calls_beyond_buckets"] = sum(flow.calls_beyond_buckets for flow in planned)
+            planned = [each for each in own if isinstance(each, PlannedQueue)]
+            stats["calls_at_priority"] = sum(each.calls_at_priority for each in planned)
+            stats["calls_beyond_buckets"] = sum(each.calls_beyond_buckets for each in planned)
         return stats

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 from microfuge.core.metrics import Histogram, Metric, Sample
 from microfuge.scheduler.local import Queues
-from microfuge.scheduler.ticket import Kind
+from microfuge.scheduler.policy.ticket import Kind
 
 # Each starts at 0, or Prometheus would not see its first rise.
 REASONS = ("overload", "would be late", "store too slow", "queue full")
@@ -18,7 +18,7 @@ _FROM_STATS = {
 }
 
 
-class Meter:
+class OutcomeMeter:
     def __init__(self) -> None:
         self.reads = dict.fromkeys(("on_time", "late", "failed"), 0)
         """Of those that missed the cache and were not rejected."""

@@ -2,8 +2,16 @@ import pytest
 import uvloop
 from hypothesis import settings
 
+from tests.support.certificates import self_signed
+
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def certificate(tmp_path_factory):
+    """The paths of a self-signed certificate for 127.0.0.1 and of its key."""
+    return self_signed(tmp_path_factory.mktemp("tls"))
 
 
 @pytest.hookimpl

@@ -5,10 +5,10 @@ import struct
 from typing import NamedTuple
 
 from microfuge.bench.load.driver import KEY, STALL_SECONDS, Driver
-from microfuge.bench.targets.base import value_of
-from microfuge.bench.targets.memcached import login_request
-from microfuge.clients.stores.network import describe
+from microfuge.bench.load.targets.base import value_of
+from microfuge.bench.load.targets.memcached import login_request
 from microfuge.core.errors import StoreError
+from microfuge.core.net.failures import describe
 from microfuge.core.units import Address
 
 FILL_DEPTH = 128

@@ -13,8 +13,8 @@ from contextlib import asynccontextmanager
 from typing import NamedTuple
 
 from microfuge.bench.load.sample import Outcome, Sample
-from microfuge.bench.targets.base import Target
-from microfuge.bench.timers import Clock
+from microfuge.bench.load.targets.base import Target
+from microfuge.bench.load.timers import Clock
 from microfuge.bench.workloads import DeadlineMix, Kind, Operation
 from microfuge.bench.workloads.deadlines import NO_RANGE
 from microfuge.core.errors import MicroFugeError, Rejected
@@ -27,13 +27,13 @@ SWEEP_SECONDS = 0.05
 _WRITES = (Kind.UPDATE, Kind.INSERT, Kind.DELETE)
 
 
-class Tenant(NamedTuple):
+class TenantLoad(NamedTuple):
     name: str
     target: Target
     deadlines: DeadlineMix
 
 
-Request = tuple[Tenant, Operation]
+Request = tuple[TenantLoad, Operation]
 
 
 class Generator:
@@ -105,7 +105,7 @@ class Generator:
             while next(iter(self._outstanding.values()), math.inf) < oldest:
                 self._outstanding.popitem(last=False)[0].cancel()
 
-    async def _send(self, at: float | None, tenant: Tenant, operation: Operation) -> None:
+    async def _send(self, at: float | None, tenant: TenantLoad, operation: Operation) -> None:
         sent_at = self._since_start()
         at = sent_at if at is None else at
         deadline = operation.deadline or tenant.deadlines.deadline_of(operation.key)

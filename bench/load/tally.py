@@ -7,6 +7,7 @@ from typing import NamedTuple
 from microfuge.bench.load.lag import Lag
 from microfuge.bench.load.sample import Outcome, Sample
 from microfuge.bench.workloads import Kind
+from microfuge.report.model import percent
 
 MAX_CAUSES = 16
 
@@ -77,3 +78,10 @@ class Tally:
                 if tenant in (None, who) and kind in (None, what):
                     found[outcome] += count if deadline_range in (None, within) else 0
         return Counts(*(found[outcome] for outcome in Outcome))
+
+
+OUTCOME_COLUMNS = ["offered", "on time", "late", "rejected", "failed"]
+
+
+def outcome_cells(counts: Counts) -> list[str]:
+    return [f"{counts.offered:,}", *(percent(counts.share(count)) for count in counts)]

@@ -10,14 +10,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from random import Random
 
-from microfuge.bench.pisces import Skew, Step
-from microfuge.dataserver.cluster.controller import REPLICAS
+from microfuge.bench.simulator.pisces import Skew, Step
+from microfuge.dataserver.cluster.controller.controller import REPLICAS
 from microfuge.dataserver.cluster.policy.demand import Layout, NodeLoad, Use
 from microfuge.dataserver.cluster.policy.planner import PERIOD_SECONDS
-from microfuge.dataserver.devices import Slots
-from microfuge.dataserver.dispatcher import QUANTUM_SECONDS
 from microfuge.dataserver.policy.fair_queue import FairQueue, Flow, Share
-from microfuge.dataserver.policy.provision import Terms
+from microfuge.dataserver.policy.provision import TenantQuota
+from microfuge.dataserver.server.dispatcher import QUANTUM_SECONDS
+from microfuge.dataserver.storage.devices import DeviceTiming
 
 SLOTS = 4
 DEPTH = 2 * SLOTS
@@ -31,7 +31,7 @@ class Reader:
     """How many it reads."""
 
 
-class _Tenant:
+class _SimulatedTenant:
     def __init__(self, name: str, reader: Reader, step: Step) -> None:
         self.name, self.reader = name, reader
         self.windows = step.windows()
@@ -41,7 +41,7 @@ class _Tenant:
 
 @dataclass(slots=True, eq=False)
 class _Read:
-    tenant: _Tenant
+    tenant: _SimulatedTenant
     partition: int
     sent_at: float = 0.0
 
@@ -49,7 +49,7 @@ class _Read:
 class _Node:
     def __init__(self, name: str, capacity: float, tenants: Sequence[str], fair: bool) -> None:
         self.name, self.capacity = name, capacity
-        self.slots = Slots(SLOTS, capacity)
+        self.slots = DeviceTiming(SLOTS, capacity)
         self.places = DEPTH
         self.queue: FairQueue[deque[_Read]] = FairQueue(capacity * QUANTUM_SECONDS)
         shared: Flow[deque[_Read]] = Flow(deque())
@@ -81,8 +81,10 @@ class SimulatedCluster:
         self.planner = step.planner()
         self._replicas = REPLICAS if step.replicated else 1
         self._random = Random(seed)
-        self._tenants = [_Tenant(f"t{n}", reader, step) for n, reader in enumerate(readers)]
-        self._terms = {tenant.name: Terms(tenant.reader.weight) for tenant in self._tenants}
+        self._tenants = [
+            _SimulatedTenant(f"t{n}", reader, step) for n, reader in enumerate(readers)
+        ]
+        self._terms = {tenant.name: TenantQuota(tenant.reader.weight) for tenant in self._tenants}
         self._nodes = {
             name: _Node(name, capacity, list(self._terms), step.fair_queuing)
             for name in map("n{:03}".format, range(nodes))
@@ -127,7 +129,7 @@ class SimulatedCluster:
         self.layout = self._target
         self._target = self.planner.place(self.layout, self._nodes, self._replicas)
 
-    def _ask(self, tenant: _Tenant) -> None:
+    def _ask(self, tenant: _SimulatedTenant) -> None:
         read = _Read(tenant, tenant.skew.draw())
         nodes = self.layout[read.partition]
         if (name := tenant.windows.choose(nodes)) is None:

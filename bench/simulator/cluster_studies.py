@@ -10,17 +10,17 @@ from random import Random
 from statistics import median
 from typing import Any, NamedTuple
 
-from microfuge.bench.pisces import STEPS, Skew
-from microfuge.bench.report.model import Report, Table
-from microfuge.bench.report.spread import min_max_ratio, spread
 from microfuge.bench.simulator.cluster import Reader, SimulatedCluster
+from microfuge.bench.simulator.pisces import STEPS, Skew
 from microfuge.dataserver.cluster import state
-from microfuge.dataserver.cluster.controller import REPLICAS
-from microfuge.dataserver.cluster.etcd import Entry
+from microfuge.dataserver.cluster.controller.controller import REPLICAS
+from microfuge.dataserver.cluster.controller.sharing import Sharing
+from microfuge.dataserver.cluster.etcd.client import Entry
 from microfuge.dataserver.cluster.policy.demand import Layout, Use
 from microfuge.dataserver.cluster.policy.planner import PERIOD_SECONDS, Planner
-from microfuge.dataserver.cluster.sharing import Sharing
-from microfuge.dataserver.policy.provision import Terms
+from microfuge.dataserver.policy.provision import TenantQuota
+from microfuge.report.model import Report, Table
+from microfuge.report.spread import min_max_ratio, spread
 
 IN_FLIGHT = {100: 512, 10: 128, 1: 64}
 """By weight."""
@@ -126,7 +126,7 @@ def _time_rounds(size: Size, rounds: int, seed: int) -> list[dict[str, float]]:
         for n, weight in enumerate(weights)
     }
     tenants = {
-        name: Terms(weight, rates[name] / 2 if number % 10 == 0 else 0)
+        name: TenantQuota(weight, rates[name] / 2 if number % 10 == 0 else 0)
         for number, (name, weight) in enumerate(zip(rates, weights, strict=True))
     }
     sharing, nodes = Sharing(Planner(), tenants), [f"n{n:03}" for n in range(size.nodes)]

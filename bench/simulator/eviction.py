@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 from microfuge.bench.simulator.sized_table import SizedTable
 from microfuge.bench.workloads import DeadlineMix
-from microfuge.cache.miss_costs import MissCosts
-from microfuge.cache.pool import Pool
-from microfuge.core.settings import Eviction
+from microfuge.cache.storage.miss_costs import MissCosts
+from microfuge.cache.storage.pool import MemoryPool
+from microfuge.core.settings.schema import Eviction
 
 _LOG_LATENCY = NormalDist(math.log(0.025), 0.8)
 
@@ -39,7 +39,7 @@ def replay(
     seed: int = 0,
 ) -> Shares:
     """Without `measured`, the cache never hears how its misses end, as in `microfuge cache`."""
-    table = SizedTable(Pool(capacity), eviction)
+    table = SizedTable(MemoryPool(capacity), eviction)
     costs = MissCosts(table.queues) if measured and eviction == "adaptive" else None
     random, deadline_of = Random(seed), cache(mix.deadline_of)
     first_counted = int(len(trace) * warm)

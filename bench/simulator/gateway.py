@@ -1,7 +1,7 @@
 """A gateway's reads, event by event.
 
 The table, the eviction weights and the ticket queue are the servers' own. Only the asyncio glue of
-`clients/pipeline/reads.py` is restated here. The gateway's own work takes no time.
+`microfuge/pipeline/reads.py` is restated here. The gateway's own work takes no time.
 """
 
 import heapq
@@ -16,13 +16,13 @@ from random import Random
 from microfuge.bench.simulator.sized_table import SizedTable
 from microfuge.bench.simulator.store import ModelStore
 from microfuge.bench.workloads import DeadlineMix
-from microfuge.cache.miss_costs import MissCosts
-from microfuge.cache.pool import Pool
+from microfuge.cache.storage.miss_costs import MissCosts
+from microfuge.cache.storage.pool import MemoryPool
 from microfuge.core.errors import Rejected
 from microfuge.core.limits import MISS_TARGET
-from microfuge.core.settings import Eviction
-from microfuge.scheduler.queue import TicketQueue
-from microfuge.scheduler.ticket import Kind, Outcome, State, Ticket
+from microfuge.core.settings.schema import Eviction
+from microfuge.scheduler.policy.queue import TicketQueue
+from microfuge.scheduler.policy.ticket import Kind, Outcome, State, Ticket
 
 Read = tuple[bytes, float]
 """A key and its deadline."""
@@ -72,7 +72,7 @@ class SimulatedGateway:
         self.now = 0.0
         self.queue = TicketQueue(None if scheduled else 1 << 30, miss_target)
         self._store, self._mix, self._scheduled = store, mix, scheduled
-        self._table = SizedTable(Pool(cache_items), eviction) if cache_items else None
+        self._table = SizedTable(MemoryPool(cache_items), eviction) if cache_items else None
         self._costs = None
         if self._table is not None and scheduled and eviction == "adaptive":
             self._costs = MissCosts(self._table.queues)

@@ -1,3 +1,3 @@
-from microfuge.cache.table import Table
+from microfuge.cache.storage.table import Table
 
 class SizedTable(Table): ...

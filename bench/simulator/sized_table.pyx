@@ -1,6 +1,6 @@
 from libc.stdint cimport uint32_t
 
-from microfuge.cache.table cimport Table
+from microfuge.cache.storage.table cimport Table
 
 
 cdef class SizedTable(Table):

@@ -6,12 +6,12 @@ from concurrent.futures import ProcessPoolExecutor
 from dataclasses import asdict
 from statistics import fmean
 
-from microfuge.bench.report.model import Report, Table, percent
 from microfuge.bench.simulator.eviction import Access, replay
 from microfuge.bench.simulator.gateway import Read, SimulatedGateway
 from microfuge.bench.simulator.overload import Case, Figures, simulate_overload
 from microfuge.bench.simulator.store import ModelStore
 from microfuge.bench.workloads import DEFAULT_MIX, DeadlineMix, Workload, run_operations
+from microfuge.report.model import Report, Table, percent
 
 SLOTS = (1, 4, 32)
 CASES = [

@@ -73,16 +73,6 @@ def whole(least: int, most: int = 1 << 62) -> Callable[[str], int]:
     return parse
 
 
-def number(least: float, most: float) -> Callable[[str], float]:
-    def parse(text: str) -> float:
-        plain = re.fullmatch(r"\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?", text)
-        if not (plain and least <= float(text) <= most):
-            raise ValueError(f"{text[:40]!r} is not a number from {least:g} to {most:g}, as in 0.5")
-        return float(text)
-
-    return parse
-
-
 def one_of(*choices: str) -> Callable[[str], str]:
     def parse(text: str) -> str:
         if text.lower() not in choices:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 from microfuge.bench.workloads.operation import Kind
-from microfuge.core.columns import (
+from microfuge.core.tables.columns import (
     BYTES,
     DATE,
     SECONDS,

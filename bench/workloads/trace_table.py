@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from microfuge.bench.workloads.operation import Kind, Operation
 from microfuge.bench.workloads.trace_cells import VOCABULARY, parse_cell
 from microfuge.core.errors import SettingsError
-from microfuge.core.tables import (
+from microfuge.core.tables.layout import (
     HEADER_WITHIN_LINES,
     Layout,
     delimiter_in,

@@ -8,8 +8,9 @@ from typing import Any, Self
 from microfuge.bench.workloads.deadlines import DEFAULT_MIX, DeadlineMix
 from microfuge.bench.workloads.generators import YCSB_EXPONENT
 from microfuge.bench.workloads.operation import Kind
-from microfuge.bench.workloads.properties import Properties, number, one_of, whole
+from microfuge.bench.workloads.properties import Properties, one_of, whole
 from microfuge.core.record import MAX_VALUE_BYTES
+from microfuge.core.units import number
 
 KEY_PREFIX = b"mfbench:"
 

@@ -14,13 +14,14 @@ from typing import Any, TypeVar
 from pymemcache import MemcacheIllegalInputError
 from pymemcache.client import base
 
+from microfuge.clients import leases
 from microfuge.clients.sync import exchanges
 from microfuge.clients.sync.pool import Pool
 from microfuge.clients.sync.transport import Transport
-from microfuge.clients.wire import leases, protocol
-from microfuge.clients.wire.replies import Reply
-from microfuge.clients.wire.requests import is_key, store_request
 from microfuge.core.deadlines import NO_DEADLINE, Deadline, Defaults, Duration
+from microfuge.core.net.memcached import protocol
+from microfuge.core.net.memcached.replies import Reply
+from microfuge.core.net.memcached.requests import is_key, store_request
 
 Key = str | bytes
 _T = TypeVar("_T")

@@ -12,11 +12,11 @@ from pymemcache import (
 )
 
 from microfuge.clients.sync.link import Link
-from microfuge.clients.wire import protocol
-from microfuge.clients.wire.replies import Reply
-from microfuge.clients.wire.requests import read_token
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
+from microfuge.core.net.memcached import protocol
+from microfuge.core.net.memcached.replies import Reply
+from microfuge.core.net.memcached.requests import read_token
 
 BATCH = 200
 """Requests sent before their replies are read. With no limit, both sides could block in a send."""

@@ -8,9 +8,9 @@ from typing import Any
 from pymemcache.client import hash as theirs
 
 from microfuge.clients.sync.client import Client, Key, PooledClient
-from microfuge.clients.wire.protocol import login_request
 from microfuge.core import deadlines
 from microfuge.core.deadlines import Defaults, Duration
+from microfuge.core.net.memcached.protocol import login_request
 
 _SKIPPED = object()
 

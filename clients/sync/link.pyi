@@ -1,7 +1,7 @@
 from socket import socket
 from threading import Thread
 
-from microfuge.clients.wire.replies import Reply
+from microfuge.core.net.memcached.replies import Reply
 
 class Link:
     sock: socket | None

@@ -4,14 +4,14 @@ import ssl
 
 from pymemcache import MemcacheUnexpectedCloseError, MemcacheUnknownError
 
-from microfuge.clients.wire.protocol import FRESH_S
-from microfuge.clients.wire.replies import BadReply
+from microfuge.core.net.memcached.protocol import FRESH_S
+from microfuge.core.net.memcached.replies import BadReply
 
 cimport cython
 from cpython.time cimport monotonic
 from libc.math cimport INFINITY
 
-from microfuge.clients.wire.replies cimport Parser
+from microfuge.core.net.memcached.replies cimport Parser
 
 cdef extern from "poll.h":
     enum: POLLIN

@@ -10,12 +10,13 @@ from typing import Any, TypeVar
 from pymemcache import MemcacheUnexpectedCloseError
 from pymemcache.client import base
 
+from microfuge.clients import leases
 from microfuge.clients.sync import exchanges
 from microfuge.clients.sync.link import Link
 from microfuge.clients.sync.pool import Pool
-from microfuge.clients.wire import leases, protocol
-from microfuge.clients.wire.replies import Reply
 from microfuge.core.deadlines import Deadline
+from microfuge.core.net.memcached import protocol
+from microfuge.core.net.memcached.replies import Reply
 
 _T = TypeVar("_T")
 
@@ -86,12 +87,12 @@ class Transport(base.Client):  # type: ignore[misc]
             for step in loading.steps(expire, lease):
                 if isinstance(step, bytes):
                     [loading.reply] = self._run(exchanges.ask, [step])
-                elif isinstance(step, leases.Load):
+                elif isinstance(step, leases.RunLoader):
                     loading.loaded = loaded = load()
                 else:
                     time.sleep(step)
         except Exception:
-            if not self.ignore_exc or isinstance(step, leases.Load):
+            if not self.ignore_exc or isinstance(step, leases.RunLoader):
                 raise
             return loaded or load()
         finally:

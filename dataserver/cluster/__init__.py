@@ -1,1 +1,5 @@
-"""Several dataservers as one replicated store."""
+"""Several dataservers as one replicated store.
+
+`state.py` says what `etcd` holds: start there. The `controller` writes the map by `policy`, each
+`node` follows it, and `replication` keeps the copies alike.
+"""

@@ -9,9 +9,9 @@ from pathlib import Path
 from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.files import read_text
 from microfuge.dataserver.cluster import state
-from microfuge.dataserver.cluster.etcd import Etcd, Put, unchanged_since
+from microfuge.dataserver.cluster.etcd.client import Etcd, Put, unchanged_since
 from microfuge.dataserver.cluster.state import ClusterMap, Document, Founder, Registration
-from microfuge.dataserver.folder import write_durably
+from microfuge.dataserver.storage.folder import write_durably
 
 MAP_FILE = "MAP"
 

@@ -18,9 +18,9 @@ from typing import Literal, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from microfuge.core.errors import StoreError
-from microfuge.dataserver.cluster.etcd import Entry
+from microfuge.dataserver.cluster.etcd.client import Entry
 from microfuge.dataserver.cluster.policy.demand import Use
-from microfuge.dataserver.policy.provision import Terms
+from microfuge.dataserver.policy.provision import TenantQuota
 
 VERSION = 1
 MAP, CONTROLLER, FOUNDER = "map", "controller", "founder"
@@ -49,10 +49,10 @@ class Partition(NamedTuple):
     replicas: tuple[str, ...] = ()
     """Those in sync, the primary first."""
     leaving: tuple[str, ...] = ()
-    """Backups that must stop serving reads, so that they can be dropped."""
+    """Followers that must stop serving reads, so that they can be dropped."""
     joining: str | None = None
     successor: str | None = None
-    """The backup that the primary is asked to hand over to."""
+    """The follower that the primary is asked to hand over to."""
     target: tuple[str, ...] = ()
 
     @property
@@ -137,7 +137,7 @@ class ClusterMap(Document):
 
 
 class Shares(Document):
-    tenants: dict[str, Terms]
+    tenants: dict[str, TenantQuota]
     spare: float = 0
     """The VOPs a second that these weights share out."""
 

@@ -7,7 +7,7 @@ from types import TracebackType
 from typing import Any, Self, TypeVar
 
 from microfuge.core.errors import StoreError
-from microfuge.dataserver.cluster.etcd import EtcdError
+from microfuge.dataserver.cluster.etcd.client import EtcdError
 
 RETRY_SECONDS = 0.2
 

@@ -50,7 +50,7 @@ class RequestProfile:
         return Tally(*added)
 
 
-class Demand:
+class RequestCosts:
     def __init__(self, get_vops: float, put_vops: float) -> None:
         self.gets = RequestProfile(get_vops)
         self.puts = RequestProfile(put_vops)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from microfuge.core.profile import Profile
 from microfuge.dataserver.policy import baa
-from microfuge.dataserver.policy.demand import UNIT_BYTES, Demand, RequestProfile, Tally
+from microfuge.dataserver.policy.demand import UNIT_BYTES, RequestCosts, RequestProfile, Tally
 from microfuge.dataserver.policy.dominant import Capacity
 from microfuge.dataserver.policy.fair_queue import Share
 
@@ -21,7 +21,7 @@ COMPACTED_BYTES_PER_REQUEST = 2048
 LEAST_SPARE = 0.01
 
 
-class Terms(NamedTuple):
+class TenantQuota(NamedTuple):
     weight: float = 1.0
     reserved_gets: float = 0.0
     """Normalised requests a second."""
@@ -39,8 +39,8 @@ class Need(NamedTuple):
     compacted_bytes: float
 
 
-class Plan(NamedTuple):
-    intake: list[Share]
+class Provision(NamedTuple):
+    request_scheduler: list[Share]
     devices: list[Share]
     booked: float
     """The largest share of any floor that reservations ask for. Above 1, they were scaled."""
@@ -56,13 +56,13 @@ class Provisioner:
         fast, slow = profiles[0].floor, profiles[-1].floor
         self._floors = Need(requests, bandwidth, bandwidth, fast, slow, compacted)
 
-    def plan(self, tenants: Sequence[tuple[Terms, Demand]]) -> Plan:
+    def plan(self, tenants: Sequence[tuple[TenantQuota, RequestCosts]]) -> Provision:
         needs = [self._need(terms, demand) for terms, demand in tenants]
         totals = map(sum, zip(*needs, strict=True))
         booked = max(total / floor for total, floor in zip(totals, self._floors, strict=True))
         needs = [Need(*(rate / max(booked, 1) for rate in need)) for need in needs]
         weights = self._device_weights(tenants, needs)
-        return Plan(
+        return Provision(
             [
                 Share(terms.weight, self.capacity.seconds(*need[:3]))
                 for (terms, _), need in zip(tenants, needs, strict=True)
@@ -74,9 +74,9 @@ class Provisioner:
             booked,
         )
 
-    def price(self, demand: Demand, write: bool) -> tuple[float, float]:
+    def price(self, demand: RequestCosts, write: bool) -> tuple[float, float]:
         """A normalised request's VOPs, and the share of a floor that reserving one takes."""
-        need = self._need(Terms(1, not write, write), demand)
+        need = self._need(TenantQuota(1, not write, write), demand)
         booked = max(rate / floor for rate, floor in zip(need, self._floors, strict=True))
         return max(need.fast_vops + need.slow_vops, self.least_vops(*need[:3])), booked
 
@@ -90,7 +90,7 @@ class Provisioner:
     def share_tiers(self, clients: Sequence[baa.Client], fast: float, slow: float) -> list[float]:
         return baa.allocate(clients, fast, slow)
 
-    def _need(self, terms: Terms, demand: Demand) -> Need:
+    def _need(self, terms: TenantQuota, demand: RequestCosts) -> Need:
         get, put = self.cost_of(demand.gets, False), self.cost_of(demand.puts, True)
         return Need(
             terms.reserved_gets * get.requests + terms.reserved_puts * put.requests,
@@ -102,7 +102,7 @@ class Provisioner:
         )
 
     def _device_weights(
-        self, tenants: Sequence[tuple[Terms, Demand]], needs: Sequence[Need]
+        self, tenants: Sequence[tuple[TenantQuota, RequestCosts]], needs: Sequence[Need]
     ) -> list[float]:
         active = [number for number, (_, demand) in enumerate(tenants) if demand.active]
         if len(self.profiles) == 1 or not active:

@@ -12,9 +12,9 @@ from aiohttp import web
 
 from microfuge.admin.control import Control
 from microfuge.admin.exposition import as_json, as_text
-from microfuge.core.listening import Listeners
 from microfuge.core.metrics import Sample
-from microfuge.core.settings import ServerSettings
+from microfuge.core.net.listening import ListeningSockets
+from microfuge.core.settings.schema import ServerSettings
 from microfuge.core.units import Address
 
 MAX_CONNECTIONS = 64
@@ -58,7 +58,7 @@ class AdminServer:
         """Reads its files at once, so that privileges can be dropped before listening."""
         self.addresses: list[Address | str] = []
         self._control = control
-        self._listeners = Listeners(ServerSettings(max_connections=MAX_CONNECTIONS))
+        self._listeners = ListeningSockets(ServerSettings(max_connections=MAX_CONNECTIONS))
         self._scrapes = 0
         app = web.Application(client_max_size=MAX_BODY_BYTES)
         app.router.add_get("/healthz", self._health)

@@ -1,1 +1,1 @@
-"""The `microfuge` command."""
+"""The `microfuge` command. `main.py` says which module has each subcommand."""

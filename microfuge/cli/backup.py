@@ -5,11 +5,11 @@ from pathlib import Path
 import click
 import uvloop
 
-from microfuge.clients import backup as backups
-from microfuge.clients.stores import open_store
-from microfuge.clients.stores.dataserver import DataServerStore
-from microfuge.clients.stores.dataserver_cluster import ClusterStore
 from microfuge.core.errors import SettingsError, StoreError
+from microfuge.stores import open_store
+from microfuge.stores.dataserver import backup as backups
+from microfuge.stores.dataserver.cluster import ClusterStore
+from microfuge.stores.dataserver.standalone import DataServerStore
 
 SHOWN_KEYS = 20
 

@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from microfuge.admin.running import Runner, describe
-from microfuge.cache.server import CacheServer
+from microfuge.cache.server.server import CacheServer
 from microfuge.cli import daemon
 from microfuge.cli.memcached_flags import memcached_options, translate
 from microfuge.cli.options import deadline_option, memory_option, server_options, settings_from

@@ -3,15 +3,14 @@ from pathlib import Path
 
 import click
 
-from microfuge.bench.report.model import Table
-from microfuge.bench.report.terminal import open_console, rich_table, showing_progress
-from microfuge.bench.workloads.properties import number
 from microfuge.core.errors import SettingsError
 from microfuge.core.profile import Profile
 from microfuge.core.profile_file import profile_text
-from microfuge.core.units import format_size, parse_size
-from microfuge.dataserver import calibration
-from microfuge.dataserver.folder import PROFILE, write_durably
+from microfuge.core.units import format_size, number, parse_size
+from microfuge.dataserver.storage import calibration
+from microfuge.dataserver.storage.folder import PROFILE, write_durably
+from microfuge.report.model import Table
+from microfuge.report.terminal import open_console, rich_table, showing_progress
 
 
 def _size(text: str) -> int:

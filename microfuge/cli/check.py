@@ -2,20 +2,21 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import click
 
-from microfuge.cache.users import read_users
-from microfuge.clients.stores import open_store, redact
+from microfuge.cache.server.users import read_users
 from microfuge.core.errors import SettingsError
+from microfuge.core.net.tls import scheduler_tls, server_tls
 from microfuge.core.profile_file import load_profile
-from microfuge.core.settings import Settings, TenantSettings
-from microfuge.core.settings_file import load_settings, read_toml
-from microfuge.core.tls import scheduler_tls, server_tls
+from microfuge.core.settings.file import read_toml, settings_of, validate
+from microfuge.core.settings.schema import Settings, TenantSettings
 from microfuge.core.units import format_duration, format_size
-from microfuge.dataserver.cluster.etcd_url import etcd_of
-from microfuge.dataserver.devices import choose_device
-from microfuge.scheduler.planning.plan_file import load_plan_file
+from microfuge.dataserver.cluster.etcd.url import etcd_of
+from microfuge.dataserver.storage.devices import choose_device
+from microfuge.scheduler.planning.plan_file import PlanFile
+from microfuge.stores import open_store, redact
 
 MOST_TENANTS_SHOWN = 20
 
@@ -24,18 +25,22 @@ MOST_TENANTS_SHOWN = 20
 @click.argument("file", type=click.Path(path_type=Path))
 def check(file: Path) -> None:
     """Check a settings file, a plan file or a device profile, and say what it means."""
-    read = _profile if file.suffix.lower() == ".json" else _plan if _is_plan(file) else _settings
-    click.echo("\n  ".join([f"{file} is fine", *read(file)]))
+    if file.suffix.lower() == ".json":
+        lines = _profile(file)
+    else:
+        document = read_toml(file)
+        lines = (_plan if _is_plan(document) else _settings)(file, document)
+    click.echo("\n  ".join([f"{file} is fine", *lines]))
 
 
-def _is_plan(path: Path) -> bool:
-    tenants = read_toml(path).get("tenants")
+def _is_plan(document: dict[str, Any]) -> bool:
+    tenants = document.get("tenants")
     entries = tenants.values() if isinstance(tenants, dict) else ()
     return any(isinstance(each, dict) and each.keys() & {"slo", "trace"} for each in entries)
 
 
-def _plan(path: Path) -> Iterator[str]:
-    plan = load_plan_file(path)
+def _plan(path: Path, document: dict[str, Any]) -> Iterator[str]:
+    plan = validate(PlanFile, document, f"{path}: ")
     named = [plan.server.profile, *(tenant.trace for tenant in plan.tenants.values())]
     if missing := [name for name in named if name and not (path.parent / name).is_file()]:
         raise SettingsError(f"{path}: there is no file {missing[0]}")
@@ -47,8 +52,8 @@ def _profile(path: Path) -> Iterator[str]:
     yield f"a device of {profile.capacity:,.0f} VOPs a second, with a floor of {profile.floor:,.0f}"
 
 
-def _settings(path: Path) -> Iterator[str]:
-    settings = load_settings(path)
+def _settings(path: Path, document: dict[str, Any]) -> Iterator[str]:
+    settings = settings_of(document, path)
     try:
         yield from _sections(settings)
     except SettingsError as error:

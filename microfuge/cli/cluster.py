@@ -12,9 +12,10 @@ from rich.console import Console
 from rich.table import Table
 
 from microfuge.cli.options import config_option, etcd_option, settings_from
-from microfuge.dataserver.cluster import admin, recovery
-from microfuge.dataserver.cluster.etcd import Etcd
-from microfuge.dataserver.cluster.etcd_url import etcd_of
+from microfuge.dataserver.cluster import recovery
+from microfuge.dataserver.cluster.controller import admin
+from microfuge.dataserver.cluster.etcd.client import Etcd
+from microfuge.dataserver.cluster.etcd.url import etcd_of
 
 MOST_UNWELL = 16
 

@@ -6,7 +6,7 @@ import click
 
 from microfuge.admin.running import Runner
 from microfuge.cli.options import etcd_option, server_options, setting, settings_from
-from microfuge.dataserver.cluster.controller import Controller
+from microfuge.dataserver.cluster.controller.controller import Controller
 
 log = logging.getLogger(__name__)
 

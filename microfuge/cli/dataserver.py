@@ -9,11 +9,11 @@ import click
 from microfuge.admin.running import Runner, describe
 from microfuge.cli.options import etcd_option, server_options, setting, settings_from
 from microfuge.core.settings import Settings
-from microfuge.core.settings_file import Override
+from microfuge.core.settings.file import Override
 from microfuge.dataserver import require_plyvel
 
 if TYPE_CHECKING:
-    from microfuge.dataserver.server import DataServer
+    from microfuge.dataserver.server.server import DataServer
 
 log = logging.getLogger(__name__)
 
@@ -55,10 +55,10 @@ def dataserver(context: click.Context, /, **_: object) -> None:
 
 def _server(settings: Settings) -> "DataServer":
     if settings.cluster.etcd is None:
-        from microfuge.dataserver.server import DataServer
+        from microfuge.dataserver.server.server import DataServer
 
         return DataServer(settings)
-    from microfuge.dataserver.cluster.server import ClusterServer
+    from microfuge.dataserver.cluster.node.server import ClusterServer
 
     return ClusterServer(settings)
 

@@ -6,22 +6,22 @@ import click
 from microfuge import __version__
 from microfuge.core.errors import MicroFugeError
 
-# Each is in the module of its name, which is imported only when wanted, to keep servers small.
-_COMMANDS = (
-    "backup",
-    "bench",
-    "cache",
-    "calibrate",
-    "check",
-    "cluster",
-    "controller",
-    "dataserver",
-    "demo",
-    "plan",
-    "restore",
-    "scheduler",
-    "serve",
-)
+# A command's module is imported only when wanted, to keep servers small.
+_COMMANDS = {
+    "backup": "backup",
+    "bench": "bench.commands",
+    "cache": "cache",
+    "calibrate": "calibrate",
+    "check": "check",
+    "cluster": "cluster",
+    "controller": "controller",
+    "dataserver": "dataserver",
+    "demo": "bench.demo",
+    "plan": "plan.commands",
+    "restore": "backup",
+    "scheduler": "scheduler",
+    "serve": "serve",
+}
 
 
 class _Commands(click.Group):
@@ -31,7 +31,8 @@ class _Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in _COMMANDS:
             return None
-        command: click.Command = getattr(import_module(f"microfuge.cli.{cmd_name}"), cmd_name)
+        module = import_module(f"microfuge.cli.{_COMMANDS[cmd_name]}")
+        command: click.Command = getattr(module, cmd_name)
         return command
 
 

@@ -11,7 +11,7 @@ from click.core import ParameterSource
 from microfuge import __version__
 from microfuge.cli.options import Command
 from microfuge.core.errors import SettingsError
-from microfuge.core.settings_file import Override
+from microfuge.core.settings.file import Override
 
 DEFAULT_PORT = 11211
 

@@ -8,7 +8,7 @@ import click
 from click.core import ParameterSource
 
 from microfuge.core.settings import Settings
-from microfuge.core.settings_file import Override, load_settings
+from microfuge.core.settings.file import Override, load_settings
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
@@ -32,6 +32,19 @@ def setting(
         help=help,
         **options,
     )
+
+
+def option(*names: str, help: str, **details: Any) -> Callable[[Command], Command]:
+    return click.option(*names, help=help, show_default=True, **details)
+
+
+def together(*options: Callable[[Any], Any]) -> Callable[[Command], Command]:
+    def apply(command: Command) -> Command:
+        for each in reversed(options):
+            command = each(command)
+        return command
+
+    return apply
 
 
 config_option = click.option(

@@ -10,8 +10,8 @@ from microfuge.admin.collector import short_collections
 from microfuge.admin.running import Runner, describe
 from microfuge.cli.options import listen_option, server_options, settings_from
 from microfuge.core.settings import Settings
-from microfuge.scheduler.server import SchedulerServer
-from microfuge.scheduler.wire import DEFAULT_PORT
+from microfuge.scheduler.remote.server import SchedulerServer
+from microfuge.scheduler.remote.wire import DEFAULT_PORT
 
 log = logging.getLogger(__name__)
 

@@ -17,10 +17,10 @@ from microfuge.cli.options import (
     setting,
     settings_from,
 )
-from microfuge.clients.stores import open_store, redact
 from microfuge.core.settings import Settings
 from microfuge.core.units import format_size
 from microfuge.gateway.server import Gateway, open_gateway
+from microfuge.stores import open_store, redact
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,4 @@
-"""What every part shares: errors, units, deadlines and settings."""
+"""What every part shares: errors, units, deadlines, metrics, `settings`, `net` and `tables`.
+
+Start with `deadlines.py`.
+"""

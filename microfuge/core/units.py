@@ -1,6 +1,7 @@
 """Sizes, durations and addresses as people write them. Each parser raises `ValueError`."""
 
 import re
+from collections.abc import Callable
 from typing import NamedTuple
 
 _QUANTITY = re.compile(r"\s*([0-9]{1,15}(?:\.[0-9]+)?|\.[0-9]+)\s*([^\s0-9.,]*)\s*")
@@ -66,8 +67,18 @@ def format_size(size_bytes: int) -> str:
     return f"{size_bytes}B"
 
 
+def number(least: float, most: float) -> Callable[[str], float]:
+    def parse(text: str) -> float:
+        plain = re.fullmatch(r"\+?([0-9]+(\.[0-9]*)?|\.[0-9]+)([eE][-+]?[0-9]+)?", text)
+        if not (plain and least <= float(text) <= most):
+            raise ValueError(f"{text[:40]!r} is not a number from {least:g} to {most:g}, as in 0.5")
+        return float(text)
+
+    return parse
+
+
 def format_duration(seconds: float) -> str:
-    return f"{seconds:.4g}s" if seconds >= 1 else f"{seconds * 1000:.4g}ms"
+    return f"{seconds:,.5g}s" if seconds >= 1 else f"{seconds * 1000:.4g}ms"
 
 
 def _split(text: object, example: str) -> tuple[float, str]:

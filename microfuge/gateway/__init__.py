@@ -1,1 +1,1 @@
-"""The gateway: the memcached protocol in front of the pipeline."""
+"""The gateway: the memcached protocol in front of the pipeline. Start with `backend.py`."""

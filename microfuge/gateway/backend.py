@@ -7,20 +7,20 @@ import time
 from collections import Counter
 from collections.abc import Iterator
 
-from microfuge.cache.call import Call
-from microfuge.cache.miss_costs import MissCosts
-from microfuge.cache.request import Op, Status
-from microfuge.cache.table import Table
-from microfuge.clients.pipeline import Entry, LocalCopies, Reads, Writes
-from microfuge.clients.pipeline.local_copies import accepts
-from microfuge.clients.stores.base import Store
+from microfuge.cache.protocol.request import Op, Status
+from microfuge.cache.server.call import Call
+from microfuge.cache.storage.miss_costs import MissCosts
+from microfuge.cache.storage.table import Table
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected, StoreError
 from microfuge.core.metrics import Metric, Sample
 from microfuge.core.settings import Settings
 from microfuge.gateway.recorder import Trace
-from microfuge.scheduler.claim import Scheduler
-from microfuge.scheduler.meter import REASONS, ticket_samples
+from microfuge.pipeline import Entry, LocalCache, Reads, Writes
+from microfuge.pipeline.local_cache import accepts
+from microfuge.scheduler.handle import Scheduler
+from microfuge.scheduler.meter import REASONS, OutcomeMeter, ticket_samples
+from microfuge.stores.base import Store
 
 log = logging.getLogger(__name__)
 
@@ -40,7 +40,7 @@ class Backend:
         trace: Trace | None,
     ) -> None:
         cache, timeout = settings.cache, settings.store.timeout
-        copies = LocalCopies(
+        local = LocalCache(
             table,
             fill_ttl=cache.fill_ttl,
             absent_ttl=cache.absent_ttl,
@@ -52,12 +52,12 @@ class Backend:
         self._timeout = timeout
         self._trace_counters = trace.counters if trace else {}
         observer = trace.add if trace else None
-        self._reads = Reads(copies, scheduler, store, timeout, observer)
-        self._writes = Writes(copies, self._reads, scheduler, store, timeout, observer)
+        self._meter = OutcomeMeter()
+        self._reads = Reads(local, self._meter, scheduler, store, timeout, observer)
+        self._writes = Writes(local, self._reads, self._meter, scheduler, store, timeout, observer)
         self._costs = MissCosts(table.queues) if cache.eviction == "adaptive" else None
         self._tasks: set[asyncio.Task[None]] = set()
         self._flush_timer: asyncio.TimerHandle | None = None
-        self._meter = self._reads.meter
         self._shadowed = Counter(dict.fromkeys(REASONS, 0))
         self._noreply_failed = 0
 

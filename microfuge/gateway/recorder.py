@@ -12,12 +12,12 @@ import time
 from collections.abc import Iterable
 from typing import Self
 
-from microfuge.clients.pipeline.arrivals import Arrival
 from microfuge.core.errors import SettingsError
-from microfuge.core.settings import RecordSettings
+from microfuge.core.settings.schema import RecordSettings
 from microfuge.core.units import format_size
 from microfuge.gateway.trace_file import TraceFile
-from microfuge.scheduler.ticket import Kind
+from microfuge.pipeline.arrivals import Arrival
+from microfuge.scheduler.policy.ticket import Kind
 
 log = logging.getLogger(__name__)
 

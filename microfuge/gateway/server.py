@@ -5,21 +5,21 @@ from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
-from microfuge.cache.server import CacheServer
-from microfuge.cache.table import Table
-from microfuge.clients.stores.base import Store
+from microfuge.cache.server.server import CacheServer
+from microfuge.cache.storage.table import Table
 from microfuge.core.errors import SettingsError
 from microfuge.core.metrics import Metric, Sample
+from microfuge.core.net.tls import scheduler_tls
 from microfuge.core.record import MAX_VALUE_BYTES
 from microfuge.core.settings import Settings
-from microfuge.core.tls import scheduler_tls
 from microfuge.core.units import Address, format_size
 from microfuge.gateway.backend import Backend
 from microfuge.gateway.recorder import Recorder
-from microfuge.scheduler.link import Login
 from microfuge.scheduler.local import LocalScheduler, new_queues
 from microfuge.scheduler.meter import limit_samples
-from microfuge.scheduler.remote import RemoteScheduler
+from microfuge.scheduler.remote.client import RemoteScheduler
+from microfuge.scheduler.remote.link import Login
+from microfuge.stores.base import Store
 
 
 @dataclass
@@ -88,10 +88,10 @@ class Gateway:
     def samples(self) -> Iterator[Sample]:
         yield from self.front.samples()
         yield from limit_samples(self._queues)
-        for name, resident in self.front.residents.items():
+        for name, tenant in self.front.tenants.items():
             route = self._routes.get(name)
             if route and route.backend:
-                yield from route.backend.samples(hits=sum(resident.service.range_hits))
+                yield from route.backend.samples(hits=sum(tenant.service.range_hits))
             for address, up in route.shared.reached() if route and route.shared else ():
                 yield Metric.SCHEDULER_UP.at(up, tenant=name, scheduler=str(address))
 

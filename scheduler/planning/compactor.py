@@ -18,7 +18,7 @@ from scipy.optimize import linprog
 
 from microfuge.core.errors import MicroFugeError
 from microfuge.scheduler.planning.curves import STEP, round_up
-from microfuge.scheduler.planning.terms import Arrangement, Demand, judge, levels_by_goal
+from microfuge.scheduler.planning.model import Arrangement, TenantDemand, judge, levels_by_goal
 from microfuge.scheduler.planning.trace import Floats
 from microfuge.scheduler.planning.worst_case import blocking, slot_delay, terms_by_goal
 
@@ -33,7 +33,7 @@ class _Priced(Arrangement):
     rate_prices: Floats
     """The same for rate above each level, by stage. The last row is for rate anywhere."""
 
-    def price(self, tenant: Demand) -> float:
+    def price(self, tenant: TenantDemand) -> float:
         burst_price = self.burst_prices[self.goals.searchsorted(tenant.goal) :].sum()
         rate_prices = self.rate_prices[self.goals.searchsorted(tenant.goal, "right") :].sum(0)
         return sum(
@@ -47,7 +47,7 @@ class _Priced(Arrangement):
         return self.fullness - self.price(last) - own_delay * float(self.burst_prices.sum())
 
 
-def arrange_compact(tenants: Sequence[Demand]) -> Arrangement:
+def arrange_compact(tenants: Sequence[TenantDemand]) -> Arrangement:
     program = _Program(tenants)
     fullness, shares, prices = program.solve()
     rates, bursts = (np.bincount(program.curve, shares * x) for x in (program.rate, program.burst))
@@ -63,7 +63,7 @@ def arrange_compact(tenants: Sequence[Demand]) -> Arrangement:
 class _Program:
     """A bucket is a blend of its curve's points. Each point's share in it is a variable."""
 
-    def __init__(self, tenants: Sequence[Demand]) -> None:
+    def __init__(self, tenants: Sequence[TenantDemand]) -> None:
         curves = [curve for tenant in tenants for curve in tenant.load.curves.values()]
         self.goals = np.unique([tenant.goal for tenant in tenants])
         self.rate = np.concatenate([curve.rates for curve in curves])

@@ -11,7 +11,8 @@ import math
 from collections import defaultdict, deque
 from collections.abc import Sequence
 
-from microfuge.scheduler.planning.terms import EMPTY, Arrangement, Demand, Method, show_time
+from microfuge.core.units import format_duration
+from microfuge.scheduler.planning.model import EMPTY, Arrangement, Method, TenantDemand
 
 REFUSALS_KEPT = 3  # for each server and goal
 
@@ -34,7 +35,7 @@ class Placement:
     def used(self) -> int:
         return sum(bool(server.tenants) for server in self.servers)
 
-    def arrive(self, tenant: Demand) -> None:
+    def arrive(self, tenant: TenantDemand) -> None:
         """Put it on the first server where it fits, or note why there is none."""
         alone = self.method([tenant])
         self.sizes[tenant.name] = alone.fullness
@@ -66,7 +67,7 @@ class Placement:
         self.servers = servers
         self._refusals.clear()
 
-    def keep(self, tenants: Sequence[Demand]) -> list[Demand]:
+    def keep(self, tenants: Sequence[TenantDemand]) -> list[TenantDemand]:
         """Add a server with the tenants that have not departed. Return any that no longer fit."""
         if tenants and (server := self.method(tenants)).fits:
             self.servers.append(server)
@@ -80,7 +81,7 @@ class Placement:
         self.servers.append(server)
         return displaced
 
-    def _why_not(self, tenant: Demand) -> str:
+    def _why_not(self, tenant: TenantDemand) -> str:
         used = [(number, each) for number, each in enumerate(self.servers) if each.tenants]
         number, server = min(used, key=lambda each: each[1].fullness + each[1].price(tenant))
         cause = _shortfall(self.method([*server.tenants, tenant]), tenant)
@@ -91,7 +92,7 @@ def server_name(number: int) -> str:
     return f"server-{number + 1}"
 
 
-def _shortfall(tried: Arrangement, newcomer: Demand) -> str:
+def _shortfall(tried: Arrangement, newcomer: TenantDemand) -> str:
     for stage in newcomer.load.curves:
         if (load := sum(each.load.curves[stage].mean_rate for each in tried.tenants)) > 1:
             return f"the mean load on {stage.label} would be {load:.0%}"
@@ -99,4 +100,5 @@ def _shortfall(tried: Arrangement, newcomer: Demand) -> str:
     if not tenant.goal < terms.bound < math.inf:
         return f"rate limits that meet every goal would take {tried.fullness:.1%} of the server"
     whose = "its bound" if tenant.name == newcomer.name else f"with it, the bound of {tenant.name}"
-    return f"{whose} would be {show_time(terms.bound)}, over a goal of {show_time(tenant.goal)}"
+    bound, goal = format_duration(terms.bound), format_duration(tenant.goal)
+    return f"{whose} would be {bound}, over a goal of {goal}"

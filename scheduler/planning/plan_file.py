@@ -7,8 +7,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from microfuge.core.errors import SettingsError
 from microfuge.core.limits import MAX_CONCURRENCY
-from microfuge.core.settings import MAX_TENANTS, PositiveDuration, Settings
-from microfuge.core.settings_file import read_toml, validate
+from microfuge.core.settings.file import read_toml, validate
+from microfuge.core.settings.schema import MAX_TENANTS, PositiveDuration, Settings
 from microfuge.core.units import parse_link, parse_margin, parse_percentile
 
 ANY_PORT = "127.0.0.1:0"

@@ -9,13 +9,13 @@ from microfuge.core.errors import SettingsError
 from microfuge.scheduler.planning.compactor import arrange_compact
 from microfuge.scheduler.planning.curves import curve_of
 from microfuge.scheduler.planning.markov import fit_arrivals
+from microfuge.scheduler.planning.model import WORST_CASE, Method, TenantDemand, TraceSummary
 from microfuge.scheduler.planning.placement import Placement
 from microfuge.scheduler.planning.plan_file import PlanFile, load_plan_file
 from microfuge.scheduler.planning.priorities import arrange_worst_case
 from microfuge.scheduler.planning.repack import repack
 from microfuge.scheduler.planning.saved import Earlier, Plan
 from microfuge.scheduler.planning.stochastic import arrange_stochastic
-from microfuge.scheduler.planning.terms import WORST_CASE, Demand, Load, Method
 from microfuge.scheduler.planning.trace import Trace, read_trace
 from microfuge.scheduler.planning.work import Server, Stage, load_server
 
@@ -53,7 +53,7 @@ def make_plan(path: Path, choices: Choices, progress: Progress = lambda *_: None
     }
     method = choices.method or _usual_method(percentiles.values(), choices.most_servers)
 
-    demands, loads = [], dict[object, Load]()
+    demands, loads = [], dict[object, TraceSummary]()
     for number, (name, entry) in enumerate(file.tenants.items()):
         margin = choices.margin if entry.margin is None else entry.margin
         if (key := (entry.trace, entry.columns, margin)) not in loads:
@@ -67,7 +67,7 @@ def make_plan(path: Path, choices: Choices, progress: Progress = lambda *_: None
                 loads[key] = load_of(trace, server, margin, modelled=method == "stochastic")
             except ValueError as error:
                 raise SettingsError(f"{path.parent / entry.trace}: {error}") from None
-        demands.append(Demand(name, entry.slo, loads[key], percentiles[name], entry.group))
+        demands.append(TenantDemand(name, entry.slo, loads[key], percentiles[name], entry.group))
 
     placement = place(demands, METHODS[method], choices, progress)
     moved = choices.earlier.moved(placement.servers) if choices.earlier else {}
@@ -83,11 +83,13 @@ def _usual_method(percentiles: Iterable[float], most_servers: int | None) -> str
     return "worst-case" if most_servers == 1 else "compact"
 
 
-def load_of(trace: Trace, server: Server, margin: float = 0.0, *, modelled: bool = False) -> Load:
+def load_of(
+    trace: Trace, server: Server, margin: float = 0.0, *, modelled: bool = False
+) -> TraceSummary:
     """A margin makes each request that much more work, which scales rates and bursts alike."""
     work = {stage: each * (1 + margin) for stage, each in server.work(trace).items()}
     largest = float(work[Stage.STORAGE].max())
-    return Load(
+    return TraceSummary(
         {stage: curve_of(trace.times, each) for stage, each in work.items()},
         largest * server.concurrency,
         largest,
@@ -96,7 +98,7 @@ def load_of(trace: Trace, server: Server, margin: float = 0.0, *, modelled: bool
 
 
 def place(
-    demands: Sequence[Demand],
+    demands: Sequence[TenantDemand],
     method: Method,
     choices: Choices,
     progress: Progress = lambda *_: None,

@@ -10,7 +10,7 @@ one, so we also try the order of the goals, and keep whichever leaves more room.
 
 from collections.abc import Sequence
 
-from microfuge.scheduler.planning.terms import Arrangement, Demand, Terms, judge
+from microfuge.scheduler.planning.model import Arrangement, TenantDemand, TenantPlan, judge
 from microfuge.scheduler.planning.work import Stage
 from microfuge.scheduler.planning.worst_case import (
     StageQueue,
@@ -20,7 +20,7 @@ from microfuge.scheduler.planning.worst_case import (
 )
 
 
-def arrange_worst_case(tenants: Sequence[Demand]) -> Arrangement:
+def arrange_worst_case(tenants: Sequence[TenantDemand]) -> Arrangement:
     by_goal = judge(tenants, terms_by_goal(tenants, [tenant.load.limits for tenant in tenants]))
     best = min(by_goal, search_priorities(tenants), key=lambda each: each.fullness)
     return judge(tenants, without_idle_buckets(tenants, best.terms)) if best.fits else best
@@ -48,7 +48,7 @@ class _Ranking:
         self._delays = {each: self._delays[each] for each in self.priorities}
 
 
-def search_priorities(tenants: Sequence[Demand]) -> Arrangement:
+def search_priorities(tenants: Sequence[TenantDemand]) -> Arrangement:
     queues = stage_queues(tenants, [tenant.load.limits for tenant in tenants])
     rankings: dict[Stage, _Ranking] = {
         stage: _Ranking(queue, len(tenants)) for stage, queue in queues.items()
@@ -71,7 +71,9 @@ def search_priorities(tenants: Sequence[Demand]) -> Arrangement:
             min(open_to(nearest), key=lambda ranking: ranking.delay(nearest)).put_lowest(nearest)
 
     terms = [
-        Terms({s: r.priorities[each] for s, r in rankings.items()}, tenant.load.limits, bound(each))
+        TenantPlan(
+            {s: r.priorities[each] for s, r in rankings.items()}, tenant.load.limits, bound(each)
+        )
         for each, tenant in enumerate(tenants)
     ]
     return judge(tenants, terms)

@@ -11,8 +11,8 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from random import Random
 
+from microfuge.scheduler.planning.model import Arrangement, TenantDemand
 from microfuge.scheduler.planning.placement import Placement
-from microfuge.scheduler.planning.terms import Arrangement, Demand
 
 MAX_TENANTS_FOR_PAIRS = 16
 
@@ -61,8 +61,8 @@ class _Search:
         raise _OutOfTries
 
     def _moves(
-        self, servers: Sequence[Arrangement], tenant: Demand, failures: Counter[str]
-    ) -> Iterator[tuple[int, tuple[Demand, ...]]]:
+        self, servers: Sequence[Arrangement], tenant: TenantDemand, failures: Counter[str]
+    ) -> Iterator[tuple[int, tuple[TenantDemand, ...]]]:
         """Yield a server and who would leave it, the cheapest first."""
         moves = []
         for number, server in enumerate(servers):
@@ -79,7 +79,7 @@ class _Search:
         moves.sort(key=lambda move: move[:2])
         return (move[2:] for move in moves)
 
-    def _fitting(self, tenants: Sequence[Demand]) -> Arrangement | None:
+    def _fitting(self, tenants: Sequence[TenantDemand]) -> Arrangement | None:
         key = frozenset(tenant.name for tenant in tenants)
         if key not in self._known:
             if len(self._known) >= self._tries:

@@ -10,11 +10,11 @@ from pydantic import AfterValidator, BaseModel, Field, ValidationError
 
 from microfuge.core.errors import SettingsError
 from microfuge.core.files import read_text
-from microfuge.core.settings import MAX_TENANTS
+from microfuge.core.settings.schema import MAX_TENANTS
 from microfuge.core.units import parse_endpoints
+from microfuge.scheduler.planning.model import Arrangement, TenantDemand, TenantPlan
 from microfuge.scheduler.planning.placement import server_name
 from microfuge.scheduler.planning.plan_file import PlanFile
-from microfuge.scheduler.planning.terms import Arrangement, Demand, Terms
 from microfuge.scheduler.planning.work import Server, Stage
 
 VERSION = 1
@@ -27,7 +27,7 @@ class Plan:
     file: PlanFile
     server: Server
     method: str
-    demands: Sequence[Demand]
+    demands: Sequence[TenantDemand]
     servers: Sequence[Arrangement]
     rejected: Mapping[str, str]
     """Why each was refused."""
@@ -53,7 +53,7 @@ class Plan:
         whole = {"version": VERSION, "method": self.method, "servers": servers}
         return json.dumps(whole | {"rejected": rejected, "moved": self.moved}, indent=2) + "\n"
 
-    def _entry(self, tenant: Demand, terms: Terms) -> dict[str, Any]:
+    def _entry(self, tenant: TenantDemand, terms: TenantPlan) -> dict[str, Any]:
         return {
             "slo_seconds": round(tenant.goal, 9),
             "bound_seconds": round(terms.bound, 9),

@@ -11,6 +11,13 @@ bounded as one. And a stage's worst case holds at every percentile, so it is use
 
 from collections.abc import Sequence
 
+from microfuge.scheduler.planning.model import (
+    WORST_CASE,
+    Arrangement,
+    TenantDemand,
+    TenantPlan,
+    judge,
+)
 from microfuge.scheduler.planning.operators import (
     Process,
     aggregate_all,
@@ -22,13 +29,6 @@ from microfuge.scheduler.planning.operators import (
     service,
 )
 from microfuge.scheduler.planning.priorities import arrange_worst_case
-from microfuge.scheduler.planning.terms import (
-    WORST_CASE,
-    Arrangement,
-    Demand,
-    Terms,
-    judge,
-)
 from microfuge.scheduler.planning.work import Stage
 from microfuge.scheduler.planning.worst_case import (
     blocking,
@@ -40,7 +40,7 @@ from microfuge.scheduler.planning.worst_case import (
 HOLDER_EXPONENTS = (1.25, 1.5, 2, 3, 5)
 
 
-def arrange_stochastic(tenants: Sequence[Demand]) -> Arrangement:
+def arrange_stochastic(tenants: Sequence[TenantDemand]) -> Arrangement:
     """Fall back on the worst-case search where that fits and this does not."""
     queues = stage_queues(tenants, [tenant.load.limits for tenant in tenants])
     longest_call, terms = blocking(tenants), []
@@ -53,20 +53,20 @@ def arrange_stochastic(tenants: Sequence[Demand]) -> Arrangement:
             delays = [min(pair) for pair in zip(worst, likely, strict=True)]
         percentile = WORST_CASE if delays == worst else tenant.percentile
         priorities = dict.fromkeys(queues, level)
-        terms.append(Terms(priorities, tenant.load.limits, sum(delays), percentile))
+        terms.append(TenantPlan(priorities, tenant.load.limits, sum(delays), percentile))
     found = judge(tenants, terms)
     return found if found.fits or not (other := arrange_worst_case(tenants)).fits else other
 
 
 def stage_bound(
     stage: Stage,
-    tenant: Demand,
-    above: Sequence[Demand],
-    beside: Sequence[Demand],
+    tenant: TenantDemand,
+    above: Sequence[TenantDemand],
+    beside: Sequence[TenantDemand],
     chance: float,
     longest_call: float,
 ) -> float:
-    def reaching_server(other: Demand) -> Process:
+    def reaching_server(other: TenantDemand) -> Process:
         model = other.load.models[stage]
         sent = arrivals(model.rates, model.bursts, other.group)
         return output(sent, service()) if stage is Stage.NETWORK_IN else sent

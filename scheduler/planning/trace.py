@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from microfuge.core.errors import SettingsError
 from microfuge.core.files import open_unpacked, read_lines
-from microfuge.core.tables import (
+from microfuge.core.tables.layout import (
     HEADER_WITHIN_LINES,
     Layout,
     delimiter_in,

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from datetime import UTC, datetime, timedelta
 from decimal import Decimal
 
-from microfuge.core.columns import (
+from microfuge.core.tables.columns import (
     BYTES,
     DATE,
     GROUPED,

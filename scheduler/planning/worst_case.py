@@ -15,17 +15,17 @@ from collections.abc import Collection, Iterator, Sequence
 import numpy as np
 
 from microfuge.core.tenants import Bucket
-from microfuge.scheduler.planning.terms import Demand, Limits, Terms, levels_by_goal
+from microfuge.scheduler.planning.model import Limits, TenantDemand, TenantPlan, levels_by_goal
 from microfuge.scheduler.planning.work import Stage
 
 FAR_SECONDS = 1e6  # stands for the curves' endless last piece
 
 
-def blocking(tenants: Sequence[Demand]) -> float:
+def blocking(tenants: Sequence[TenantDemand]) -> float:
     return max(tenant.load.longest_call for tenant in tenants)
 
 
-def slot_delay(tenant: Demand) -> float:
+def slot_delay(tenant: TenantDemand) -> float:
     """How much longer its largest request takes in one slot than it would with the whole store."""
     return tenant.load.longest_call - tenant.load.largest_work
 
@@ -33,7 +33,9 @@ def slot_delay(tenant: Demand) -> float:
 class StageQueue:
     """One stage of a server. Tenants are known by their place in the list."""
 
-    def __init__(self, stage: Stage, tenants: Sequence[Demand], limits: Sequence[Limits]) -> None:
+    def __init__(
+        self, stage: Stage, tenants: Sequence[TenantDemand], limits: Sequence[Limits]
+    ) -> None:
         own = [each[stage] for each in limits]
         self._times = np.unique([0.0, FAR_SECONDS, *(at for each in own for at in _corners(each))])
         lines = map(np.array, own)
@@ -62,7 +64,9 @@ class StageQueue:
         return float(np.interp(0, served[rising], self._times[rising]))
 
 
-def without_idle_buckets(tenants: Sequence[Demand], terms: Sequence[Terms]) -> list[Terms]:
+def without_idle_buckets(
+    tenants: Sequence[TenantDemand], terms: Sequence[TenantPlan]
+) -> list[TenantPlan]:
     """Drop buckets that bind only over longer than a stage can stay busy.
 
     No bound rests on them, and they are the ones that tomorrow's traffic is likeliest to overfill.
@@ -90,11 +94,13 @@ def _corners(buckets: Sequence[Bucket]) -> list[float]:
     return [at for at in corners if 0 < at < FAR_SECONDS]
 
 
-def stage_queues(tenants: Sequence[Demand], limits: Sequence[Limits]) -> dict[Stage, StageQueue]:
+def stage_queues(
+    tenants: Sequence[TenantDemand], limits: Sequence[Limits]
+) -> dict[Stage, StageQueue]:
     return {stage: StageQueue(stage, tenants, limits) for stage in limits[0]}
 
 
-def ranks_by_goal(tenants: Sequence[Demand]) -> Iterator[tuple[int, list[int], list[int]]]:
+def ranks_by_goal(tenants: Sequence[TenantDemand]) -> Iterator[tuple[int, list[int], list[int]]]:
     """Yield each tenant's priority, those above it and those beside it."""
     levels = levels_by_goal(tenants)
     for tenant, level in enumerate(levels):
@@ -102,10 +108,10 @@ def ranks_by_goal(tenants: Sequence[Demand]) -> Iterator[tuple[int, list[int], l
         yield level, above, [o for o, each in enumerate(levels) if each == level and o != tenant]
 
 
-def terms_by_goal(tenants: Sequence[Demand], limits: Sequence[Limits]) -> list[Terms]:
+def terms_by_goal(tenants: Sequence[TenantDemand], limits: Sequence[Limits]) -> list[TenantPlan]:
     """Bound each tenant where priorities follow the goals at every stage."""
     queues, terms = stage_queues(tenants, limits), []
     for tenant, (level, above, beside) in enumerate(ranks_by_goal(tenants)):
         bound = sum(queue.delay(tenant, above, beside) for queue in queues.values())
-        terms.append(Terms(dict.fromkeys(queues, level), limits[tenant], bound))
+        terms.append(TenantPlan(dict.fromkeys(queues, level), limits[tenant], bound))
     return terms

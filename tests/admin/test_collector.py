@@ -6,8 +6,8 @@ import pytest
 
 from microfuge import StoreError
 from microfuge.admin import collector
-from microfuge.clients.pipeline.arrivals import Arrival
-from microfuge.scheduler.ticket import Ticket
+from microfuge.pipeline.arrivals import Arrival
+from microfuge.scheduler.policy.ticket import Ticket
 from tests.support.servers import HeldStore, gateway_server
 from tests.support.wire import connect, set_command, until
 

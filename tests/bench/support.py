@@ -1,20 +1,9 @@
 import asyncio
 import selectors
 import subprocess
-from pathlib import Path
 
-import pytest
-
-from microfuge.bench.timers import Clock
+from microfuge.bench.load.timers import Clock
 from tests.support.processes import MICROFUGE
-
-SHARED_DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-
-
-def shared(name):
-    if not (path := SHARED_DATA / name).exists():
-        pytest.skip(f"the public data file ../shared/data/{name} is absent")
-    return path
 
 
 def command(*arguments, program=MICROFUGE, **options):

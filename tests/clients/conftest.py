@@ -1,4 +1,3 @@
-import subprocess
 import uuid
 
 import pytest
@@ -27,18 +26,6 @@ def cache(request):
 @pytest.fixture
 def key():
     return uuid.uuid4().hex.encode()
-
-
-@pytest.fixture(scope="package")
-def certificate(tmp_path_factory):
-    """The paths of a self-signed certificate for 127.0.0.1 and of its key."""
-    folder = tmp_path_factory.mktemp("tls")
-    command = (
-        "openssl req -x509 -newkey ec -pkeyopt ec_paramgen_curve:P-256 -nodes -subj /CN=test"
-        " -addext subjectAltName=IP:127.0.0.1 -out cert.pem -keyout key.pem"
-    )
-    subprocess.run(command.split(), cwd=folder, check=True, capture_output=True)
-    return folder / "cert.pem", folder / "key.pem"
 
 
 @pytest.fixture(params=["aio", "Client", "PooledClient", "HashClient"])

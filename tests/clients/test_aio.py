@@ -10,7 +10,7 @@ import pytest
 import uvloop
 
 from microfuge.clients import aio
-from microfuge.clients.wire import lane
+from microfuge.core.net.memcached import pool
 from tests.support.processes import memcached, wait_until
 from tests.support.relay import Relay
 from tests.support.servers import cache_server
@@ -74,7 +74,7 @@ async def test_a_stream_of_urgent_reads_does_not_starve_a_patient_one(stock, key
 
 
 async def test_calls_past_the_queues_limit_are_refused(stock, key, monkeypatch):
-    monkeypatch.setattr(lane, "MAX_WAITING", 5)
+    monkeypatch.setattr(pool, "MAX_WAITING", 5)
     async with aio.Client(*stock.address) as client:
         results = await asyncio.gather(*(client.get(key) for _ in range(6)), return_exceptions=True)
     assert results[:5] == [None] * 5

@@ -4,10 +4,10 @@ import contextlib
 import pytest
 
 from microfuge import Rejected, SettingsError, StoreError, deadline
-from microfuge.bench.scenarios.faults import CASES, Faults
+from microfuge.bench.scenarios.gateway.faults import CASES, Faults
 from microfuge.clients import DirectClient, direct
-from microfuge.clients.pipeline import remote_copies
-from microfuge.scheduler.server import SchedulerServer
+from microfuge.pipeline import remote_cache
+from microfuge.scheduler.remote.server import SchedulerServer
 from tests.support.processes import free_port, memcached
 from tests.support.relay import Relay
 from tests.support.servers import HeldStore, cache_server, gateway_server
@@ -127,8 +127,8 @@ async def test_a_copy_does_not_outlive_its_record(store, cache, new_client):
 async def test_a_cache_that_was_cut_off_catches_up(
     store, cache, new_client, monkeypatch, most_owed
 ):
-    monkeypatch.setattr(remote_copies, "MAX_OWED", most_owed)
-    monkeypatch.setattr(remote_copies, "GRACE_SECONDS", 0)
+    monkeypatch.setattr(remote_cache, "MAX_OWED", most_owed)
+    monkeypatch.setattr(remote_cache, "GRACE_SECONDS", 0)
     async with Relay(cache[1]) as relay:
         writer, other = await new_client(caches=[("127.0.0.1", relay.port)]), await new_client()
         keys = [b"a", b"b", b"c"]

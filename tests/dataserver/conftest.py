@@ -1,3 +1,3 @@
-from tests.clients.stores.conftest import fails
+from tests.stores.conftest import fails
 
 __all__ = ["fails"]

@@ -16,7 +16,7 @@ FLAGS = ["-fsanitize=address", "-fno-omit-frame-pointer", "-O1", "-g1"]
 def build():
     options = {"extra_compile_args": FLAGS, "extra_link_args": FLAGS}
     extensions = [
-        Extension("*", ["microfuge/cache/*.pyx"], **options),
+        Extension("*", ["microfuge/cache/**/*.pyx"], **options),
         Extension("exact_feed", ["tests/fuzz/exact_feed.pyx"], **options),
     ]
     setup(

@@ -14,13 +14,13 @@ from pathlib import Path
 import uvloop
 from exact_feed import feed
 
-from microfuge.cache import text_parser
-from microfuge.cache.binary_parser import BinaryParser
-from microfuge.cache.binary_writer import BinaryWriter
-from microfuge.cache.pool import Pool
-from microfuge.cache.service import Service
-from microfuge.cache.table import Table
-from microfuge.cache.text_writer import TextWriter
+from microfuge.cache.protocol import text_parser
+from microfuge.cache.protocol.binary_parser import BinaryParser
+from microfuge.cache.protocol.binary_writer import BinaryWriter
+from microfuge.cache.protocol.text_writer import TextWriter
+from microfuge.cache.server.service import Service
+from microfuge.cache.storage.pool import MemoryPool
+from microfuge.cache.storage.table import Table
 from tests.support.binary import Opcode, packet
 from tests.support.commands import Commands
 from tests.support.servers import cache_server, gateway_server
@@ -69,7 +69,7 @@ def split(data, rng):
 
 
 def replies_to(pieces, in_binary):
-    table = Table(Pool(16_000))  # small enough to evict and compact
+    table = Table(MemoryPool(16_000))  # small enough to evict and compact
     service = Service(table, MAX_VALUE_BYTES, lambda *_: b"STAT a 1\r\nEND")
     service.set_deadlines({b"k": 0.01})
     parser, writer = (

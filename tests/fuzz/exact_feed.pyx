@@ -6,10 +6,10 @@ A connection cannot do that: `bytes` end in a hidden NUL, and its own buffer gro
 from libc.stdlib cimport free, malloc
 from libc.string cimport memcpy
 
-from microfuge.cache.buffer cimport Buffer, discard
-from microfuge.cache.codec cimport Parser, Writer
-from microfuge.cache.request cimport Op, Request, Result, Slice
-from microfuge.cache.service cimport Service
+from microfuge.cache.protocol.buffer cimport Buffer, discard
+from microfuge.cache.protocol.codec cimport Parser, Writer
+from microfuge.cache.protocol.request cimport Op, Request, Result, Slice
+from microfuge.cache.server.service cimport Service
 
 
 def feed(Parser parser, Service service, Writer writer, pieces):

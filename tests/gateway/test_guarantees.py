@@ -6,10 +6,10 @@ import json
 
 import pytest
 
-from microfuge.core.settings_file import load_settings
+from microfuge.core.settings.file import load_settings
 from microfuge.gateway.server import open_gateway
-from microfuge.scheduler import link, session
-from microfuge.scheduler.server import SchedulerServer
+from microfuge.scheduler.remote import link, session
+from microfuge.scheduler.remote.server import SchedulerServer
 from tests.bench.support import command
 from tests.support.servers import gateway_server
 from tests.support.wire import connect, settings_for, until
@@ -46,8 +46,8 @@ async def test_priorities_and_buckets_order_the_calls(store, standalone, monkeyp
             wire.send(b"get a b\r\n")
             watcher = await enter(name)
             if standalone:
-                flows = scheduler._queues[store.node(b"")].flows
-                await until(lambda f=flows, n=name: n in f and f[n].waiting == 2)
+                tenant_queues = scheduler._queues[store.node(b"")].tenant_queues
+                await until(lambda f=tenant_queues, n=name: n in f and f[n].waiting == 2)
             else:
                 await watcher.until_stat("tickets_waiting", 2)
         store.release()

@@ -4,15 +4,17 @@ import asyncio
 import contextlib
 import itertools
 import tempfile
+from pathlib import Path
 
+from microfuge.bench.scenarios.harness.processes import etcd_command
 from microfuge.clients import open_store
 from microfuge.core.errors import StoreError
 from microfuge.core.settings import Settings
-from microfuge.dataserver.cluster.admin import Survey
-from microfuge.dataserver.cluster.controller import Controller
-from microfuge.dataserver.cluster.etcd import Etcd
-from microfuge.dataserver.cluster.etcd_url import parse_etcd_url
-from microfuge.dataserver.cluster.server import ClusterServer
+from microfuge.dataserver.cluster.controller.admin import Survey
+from microfuge.dataserver.cluster.controller.controller import Controller
+from microfuge.dataserver.cluster.etcd.client import Etcd
+from microfuge.dataserver.cluster.etcd.url import parse_etcd_url
+from microfuge.dataserver.cluster.node.server import ClusterServer
 from tests.support.processes import free_port, running
 
 _names = itertools.count()
@@ -20,14 +22,10 @@ _names = itertools.count()
 
 @contextlib.contextmanager
 def etcd_server(*flags, scheme="http"):
-    port, peer = free_port(), f"http://127.0.0.1:{free_port()}"
-    client = f"{scheme}://127.0.0.1:{port}"
+    port, quick = free_port(), ("--heartbeat-interval", 20, "--election-timeout", 100)
     with tempfile.TemporaryDirectory() as folder:
-        command = ["etcd", "--data-dir", f"{folder}/data", "--initial-cluster", f"default={peer}"]
-        command += ["--listen-client-urls", client, "--advertise-client-urls", client]
-        command += ["--listen-peer-urls", peer, "--initial-advertise-peer-urls", peer]
-        command += ["--heartbeat-interval", "20", "--election-timeout", "100"]
-        with running([*command, *flags], port) as server:
+        command = etcd_command(Path(folder, "data"), f"{scheme}://127.0.0.1:{port}", *quick, *flags)
+        with running(command, port) as server:
             yield server
 
 

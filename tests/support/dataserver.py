@@ -6,10 +6,10 @@ import tempfile
 from functools import partial
 
 from microfuge.clients import open_store
-from microfuge.core.frames import Decoder, encode
+from microfuge.core.net.frames import Decoder, encode
 from microfuge.core.settings import Settings
 from microfuge.dataserver import wire
-from microfuge.dataserver.server import DataServer
+from microfuge.dataserver.server.server import DataServer
 from tests.support import wire as text_protocol
 from tests.support.processes import MICROFUGE, free_port, running
 

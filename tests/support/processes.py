@@ -1,22 +1,19 @@
 """Real servers on free loopback ports."""
 
 import contextlib
-import getpass
-import socket
 import subprocess
-import sys
 import tempfile
 import time
 from dataclasses import dataclass
 from typing import IO
 
-MICROFUGE = [sys.executable, "-m", "microfuge"]
+from microfuge.bench.scenarios.harness import processes
+
+MICROFUGE = list(processes.MICROFUGE)
 
 
 def free_port():
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        return probe.getsockname()[1]
+    return processes.free_address().port
 
 
 def wait_until(condition, timeout=20):
@@ -43,21 +40,18 @@ class Running:
 
     def accepts(self):
         assert self.process.poll() is None, self.output()
-        with socket.socket() as probe:
-            return probe.connect_ex(self.address) == 0
+        return processes.is_listening(self.address)
 
 
 @contextlib.contextmanager
 def running(command, port, **options):
-    with tempfile.TemporaryFile("a+b") as log:
-        process = subprocess.Popen([*map(str, command)], stdout=log, stderr=log, **options)
-        try:
-            server = Running(process, port, log)
-            wait_until(server.accepts)
-            yield server
-        finally:
-            process.kill()
-            process.wait()
+    with (
+        tempfile.TemporaryFile("a+b") as log,
+        processes.spawned(command, stdout=log, stderr=log, **options) as process,
+    ):
+        server = Running(process, port, log)
+        wait_until(server.accepts)
+        yield server
 
 
 def microfuge(role, *flags, program=MICROFUGE, **options):
@@ -67,11 +61,9 @@ def microfuge(role, *flags, program=MICROFUGE, **options):
 
 def memcached(*flags):
     port = free_port()
-    user = getpass.getuser()
-    return running(["memcached", "-u", user, "-l", "127.0.0.1", "-p", port, *flags], port)
+    return running(processes.memcached_command(port, *flags), port)
 
 
 def redis_server(*flags, port=None):
     port = port or free_port()
-    command = ["redis-server", "--bind", "127.0.0.1", "--port", port, "--save", "", *flags]
-    return running(command, port)
+    return running(processes.redis_command(port, *flags), port)

@@ -4,7 +4,7 @@ import asyncio
 import contextlib
 import time
 
-from microfuge.cache.server import CacheServer
+from microfuge.cache.server.server import CacheServer
 from microfuge.clients import Record, Store
 from microfuge.gateway.server import open_gateway
 from tests.support.wire import settings_for

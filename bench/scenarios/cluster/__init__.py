@@ -1,1 +1,1 @@
-"""Scenarios on a cluster of dataservers."""
+"""Scenarios on a cluster of dataservers. Start with `harness.py`, which runs one."""

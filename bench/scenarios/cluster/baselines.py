@@ -5,12 +5,12 @@ from functools import partial
 from pathlib import Path
 
 from microfuge.admin.running import Runner
-from microfuge.bench.pisces import STEPS
 from microfuge.bench.scenarios.dataserver.baselines import BASELINES
-from microfuge.bench.scenarios.dataserver.rig import OFF
-from microfuge.core.settings_file import Override, load_settings
-from microfuge.dataserver.cluster.controller import Controller
-from microfuge.dataserver.cluster.server import ClusterServer
+from microfuge.bench.scenarios.dataserver.harness import OFF
+from microfuge.bench.simulator.pisces import STEPS
+from microfuge.core.settings.file import Override, load_settings
+from microfuge.dataserver.cluster.controller.controller import Controller
+from microfuge.dataserver.cluster.node.server import ClusterServer
 
 
 def main() -> None:

@@ -11,14 +11,14 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from microfuge.bench.report.model import Report, Table
-from microfuge.bench.report.spread import spread
-from microfuge.bench.scenarios.cluster.rig import Cluster
-from microfuge.bench.scenarios.rig import Progress
-from microfuge.clients.stores import Store, open_store
+from microfuge.bench.scenarios.cluster.harness import Cluster
+from microfuge.bench.scenarios.harness.runner import Progress
 from microfuge.core.errors import MicroFugeError, StoreError
 from microfuge.dataserver import require_plyvel
 from microfuge.dataserver.cluster.state import partition_of
+from microfuge.report.model import Report, Table
+from microfuge.report.spread import spread
+from microfuge.stores import Store, open_store
 
 NODES = 4
 PAUSE_SECONDS = 0.1

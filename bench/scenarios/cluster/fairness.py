@@ -12,16 +12,17 @@ from pathlib import Path
 from random import Random
 from typing import Any, NamedTuple
 
-from microfuge.bench.pisces import STEPS, WHOLE, Skew, Step
-from microfuge.bench.report.model import Chart, Report, Series, Table
-from microfuge.bench.report.spread import min_max_ratio, spread
-from microfuge.bench.scenarios.cluster.rig import MICROFUGE, Cluster
-from microfuge.bench.scenarios.rig import Progress
-from microfuge.clients.stores.dataserver_cluster import ClusterStore
-from microfuge.clients.stores.dataserver_selector import Selector
+from microfuge.bench.scenarios.cluster.harness import Cluster
+from microfuge.bench.scenarios.harness.processes import MICROFUGE
+from microfuge.bench.scenarios.harness.runner import Progress
+from microfuge.bench.simulator.pisces import STEPS, WHOLE, Skew, Step
 from microfuge.dataserver import require_plyvel
-from microfuge.dataserver.cluster.controller import PARTITIONS
+from microfuge.dataserver.cluster.controller.controller import PARTITIONS
 from microfuge.dataserver.cluster.state import partition_of
+from microfuge.report.model import Chart, Report, Series, Table
+from microfuge.report.spread import min_max_ratio, spread
+from microfuge.stores.dataserver.cluster import ClusterStore
+from microfuge.stores.dataserver.selector import Selector
 
 NODES, TENANTS = 4, 8
 MODEL = "4x8ms"
@@ -34,7 +35,7 @@ RECOVERED = 0.95
 WINDOW_SECONDS = 2.0
 
 
-class _Tenant:
+class _LiveTenant:
     def __init__(self, name: str, store: ClusterStore, writes: float, seed: int) -> None:
         self.done = 0.0
         self.store = store
@@ -74,7 +75,7 @@ class _Reading(NamedTuple):
         return {"ratio": min_max_ratio(rates), "utilisation": busy, "rates": rates}
 
 
-async def _read(tenants: Sequence[_Tenant], observer: ClusterStore) -> _Reading:
+async def _read(tenants: Sequence[_LiveTenant], observer: ClusterStore) -> _Reading:
     at, done = time.monotonic(), [tenant.done for tenant in tenants]
     devices = [stats["server"]["devices"][0] for stats in (await observer.stats()).values()]
     return _Reading(at, done, sum(device["emulated_busy_seconds"] for device in devices))
@@ -148,7 +149,7 @@ class Fairness:
             return figures | {"copies": sum(len({*b.replicas} - {*a.replicas}) for a, b in pairs)}
 
     async def _measure(
-        self, tenants: Sequence[_Tenant], observer: ClusterStore, shift: bool
+        self, tenants: Sequence[_LiveTenant], observer: ClusterStore, shift: bool
     ) -> dict[str, Any]:
         await asyncio.sleep(self.warm_up)
         first = await _read(tenants, observer)
@@ -182,10 +183,10 @@ class Fairness:
 
     async def _tenant(
         self, cluster: Cluster, name: str, step: Step, seed: int, stack: contextlib.AsyncExitStack
-    ) -> _Tenant:
+    ) -> _LiveTenant:
         store = await stack.enter_async_context(ClusterStore(cluster.url(name)))
         store.selector = Selector(step.windows())
-        return _Tenant(name, store, self.writes, seed)
+        return _LiveTenant(name, store, self.writes, seed)
 
 
 def _add_shift(report: Report, runs: Sequence[Sequence[dict[str, Any]]]) -> None:

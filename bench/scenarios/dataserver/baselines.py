@@ -10,20 +10,20 @@ from typing import Any
 
 from microfuge.admin.running import Runner
 from microfuge.core.profile import Profile
-from microfuge.core.settings_file import load_settings
-from microfuge.dataserver.calls import Read, Write
-from microfuge.dataserver.dispatcher import Dispatcher
-from microfuge.dataserver.intake import Intake
-from microfuge.dataserver.node import Scheduling
+from microfuge.core.settings.file import load_settings
 from microfuge.dataserver.policy import baa
 from microfuge.dataserver.policy.demand import UNIT_BYTES, RequestProfile, Tally
 from microfuge.dataserver.policy.provision import Provisioner
-from microfuge.dataserver.server import DataServer
-from microfuge.dataserver.tenant import TenantState
-from microfuge.dataserver.usage import Io
+from microfuge.dataserver.server.calls import Read, Write
+from microfuge.dataserver.server.dispatcher import Dispatcher
+from microfuge.dataserver.server.node import Scheduling
+from microfuge.dataserver.server.request_scheduler import RequestScheduler
+from microfuge.dataserver.server.server import DataServer
+from microfuge.dataserver.server.tenant import TenantState
+from microfuge.dataserver.storage.usage import Io
 
 
-class TakeAll(Intake):
+class TakeAll(RequestScheduler):
     """Takes whatever has arrived, as it arrives, and counts nothing."""
 
     def __init__(self, *args: Any) -> None:

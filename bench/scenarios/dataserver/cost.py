@@ -4,18 +4,23 @@ import asyncio
 from dataclasses import replace
 from statistics import median
 
-from microfuge.bench.report.model import Report, Table
-from microfuge.bench.report.spread import ratios, spread
-from microfuge.bench.scenarios.dataserver.load import Tenant
+from microfuge.bench.scenarios.dataserver.harness import (
+    OFF,
+    OURS,
+    DataServerHarness,
+    DataServerScenario,
+)
+from microfuge.bench.scenarios.dataserver.load import BusyTenant
 from microfuge.bench.scenarios.dataserver.measurement import Measurement
-from microfuge.bench.scenarios.dataserver.rig import OFF, OURS, Bench, Rig
 from microfuge.bench.scenarios.dataserver.shares import MODEL, for_device
+from microfuge.report.model import Report, Table
+from microfuge.report.spread import ratios, spread
 
 TURNS = 15
-READERS = [Tenant(f"t{n}") for n in range(8)]
+READERS = [BusyTenant(f"t{n}") for n in range(8)]
 
 
-class Cost(Bench):
+class Cost(DataServerScenario):
     async def run(self) -> Report:
         report = Report(
             "The cost of scheduling",
@@ -37,21 +42,24 @@ class Cost(Bench):
             report.tables.append(Table(f"On the {device} device", columns, rows))
         return report
 
-    async def _take_turns(self, device: str, tenants: list[Tenant]) -> list[list[Measurement]]:
+    async def _take_turns(self, device: str, tenants: list[BusyTenant]) -> list[list[Measurement]]:
         async with (
             self.start(OURS, device, tenants, [MODEL]) as ours,
             self.start(OFF, device, tenants, [MODEL]) as off,
         ):
-            for rig in (ours, off):
-                await self._turn(rig, self.warm_up)
+            for harness in (ours, off):
+                await self._turn(harness, self.warm_up)
             seconds = self.seconds / TURNS
-            turns = [[await self._turn(rig, seconds) for rig in (ours, off)] for _ in range(TURNS)]
+            turns = [
+                [await self._turn(harness, seconds) for harness in (ours, off)]
+                for _ in range(TURNS)
+            ]
         return [list(runs) for runs in zip(*turns, strict=True)]
 
-    async def _turn(self, rig: Rig, seconds: float) -> Measurement:
+    async def _turn(self, harness: DataServerHarness, seconds: float) -> Measurement:
         """From idle to idle, so that every request that is counted was served within it."""
-        first = await rig.read()
-        rig.push(True)
+        first = await harness.read()
+        harness.push(True)
         await asyncio.sleep(seconds)
-        await rig.rest()
-        return Measurement(first, await rig.read())
+        await harness.rest()
+        return Measurement(first, await harness.read())

@@ -2,18 +2,23 @@
 
 import asyncio
 
-from microfuge.bench.report.model import Report, Table
 from microfuge.bench.scenarios.dataserver import reservations
-from microfuge.bench.scenarios.dataserver.load import Tenant
+from microfuge.bench.scenarios.dataserver.harness import (
+    OURS,
+    REAL,
+    DataServerHarness,
+    DataServerScenario,
+)
+from microfuge.bench.scenarios.dataserver.load import BusyTenant
 from microfuge.bench.scenarios.dataserver.measurement import Measurement
-from microfuge.bench.scenarios.dataserver.rig import OURS, REAL, Bench, Rig
 from microfuge.core.profile import DEFAULT_PROFILE, Profile
-from microfuge.dataserver.server import PERIOD_SECONDS
+from microfuge.dataserver.server.server import PERIOD_SECONDS
+from microfuge.report.model import Report, Table
 
 CASES = {
-    "gets of 8 KB": [Tenant(f"t{n}", get_bytes=8 << 10) for n in range(4)],
-    "puts of 1 KB": [Tenant(f"t{n}", put_share=1) for n in range(4)],
-    "puts of 64 KB": [Tenant(f"t{n}", put_bytes=64 << 10, put_share=1) for n in range(4)],
+    "gets of 8 KB": [BusyTenant(f"t{n}", get_bytes=8 << 10) for n in range(4)],
+    "puts of 1 KB": [BusyTenant(f"t{n}", put_share=1) for n in range(4)],
+    "puts of 64 KB": [BusyTenant(f"t{n}", put_bytes=64 << 10, put_share=1) for n in range(4)],
     "Libra's mix": reservations.TENANTS,
 }
 KERNEL_COUNTERS = {"read": "read_bytes", "written": "write_bytes"}
@@ -21,7 +26,7 @@ SETTLING_SECONDS = 1.2 * PERIOD_SECONDS
 """Long enough for the server to ask LevelDB about its compactions."""
 
 
-class CountedBytes(Bench):
+class CountedBytes(DataServerScenario):
     runs_on = (REAL,)
 
     async def run(self) -> Report:
@@ -32,8 +37,8 @@ class CountedBytes(Bench):
         )
         self.progress.total, rows = len(CASES), []
         for case, tenants in CASES.items():
-            async with self.start(OURS, REAL, tenants) as rig:
-                run = await self._idle_to_idle(rig)
+            async with self.start(OURS, REAL, tenants) as harness:
+                run = await self._idle_to_idle(harness)
             for way, counter in KERNEL_COUNTERS.items():
                 rates = {
                     "requests": run.total(f"{way}_bytes"),
@@ -53,13 +58,13 @@ class CountedBytes(Bench):
     async def profile(self, device: str) -> Profile:
         return DEFAULT_PROFILE  # Prices change no count, so there is no need to calibrate.
 
-    async def _idle_to_idle(self, rig: Rig) -> Measurement:
+    async def _idle_to_idle(self, harness: DataServerHarness) -> Measurement:
         await asyncio.sleep(self.warm_up)
-        rig.evict()
-        first = await rig.read()
-        rig.push(True)
+        harness.evict()
+        first = await harness.read()
+        harness.push(True)
         await asyncio.sleep(self.seconds)
-        await rig.rest()
-        while (quiet := await rig.measure(SETTLING_SECONDS)).kernel("write_bytes"):
+        await harness.rest()
+        while (quiet := await harness.measure(SETTLING_SECONDS)).kernel("write_bytes"):
             pass
         return Measurement(first, quiet.last)

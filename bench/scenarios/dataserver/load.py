@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from random import Random
 from typing import NamedTuple, cast
 
-from microfuge.core.frames import HEADER_BYTES, encode
+from microfuge.core.net.frames import HEADER_BYTES, encode
 from microfuge.dataserver import wire
 from microfuge.dataserver.policy.demand import UNIT_BYTES
 
@@ -37,7 +37,7 @@ class Request(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tenant:
+class BusyTenant:
     name: str
     get_bytes: int = 1024
     put_bytes: int = 1024
@@ -72,8 +72,10 @@ class Done(NamedTuple):
     puts: float = 0
 
 
-class Connection(asyncio.Protocol):
-    def __init__(self, tenant: Tenant, token: bytes, requests: list[Request], start: int) -> None:
+class CountingConnection(asyncio.Protocol):
+    def __init__(
+        self, tenant: BusyTenant, token: bytes, requests: list[Request], start: int
+    ) -> None:
         self.failure: str | None = None
         self._hello = encode("hello", wire.SERVICE, wire.VERSION, tenant.name, token)
         self._window = tenant.window

@@ -1,11 +1,11 @@
-"""Rates between two readings of a running rig."""
+"""Rates between two readings of a running harness."""
 
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 from microfuge.bench.scenarios.dataserver.load import Done
-from microfuge.core.dataserver_settings import DataServerSettings
+from microfuge.core.settings.dataserver import DataServerSettings
 from microfuge.dataserver.policy.dominant import NOMINAL_BANDWIDTH, Capacity
 
 BUSY = 0.9

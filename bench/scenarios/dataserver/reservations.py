@@ -2,10 +2,16 @@
 
 import asyncio
 
-from microfuge.bench.report.model import Report, Table
-from microfuge.bench.scenarios.dataserver.load import Tenant
+from microfuge.bench.scenarios.dataserver.harness import (
+    OFF,
+    OURS,
+    DataServerHarness,
+    DataServerScenario,
+    Reservations,
+)
+from microfuge.bench.scenarios.dataserver.load import BusyTenant
 from microfuge.bench.scenarios.dataserver.measurement import Measurement
-from microfuge.bench.scenarios.dataserver.rig import OFF, OURS, Bench, Reservations, Rig
+from microfuge.report.model import Report, Table
 
 SYSTEMS = (OURS, "tracking off", OFF)
 BOOKED = 0.95
@@ -14,15 +20,15 @@ SETTLING_SECONDS = 1.0
 
 KB = 1024
 GROUPS = {
-    "read-heavy": [Tenant(f"r{n}", 4 * KB, 16 * KB, 0.1, KB, window=32) for n in range(3)],
-    "mixed": [Tenant(f"m{n}", 64 * KB, 16 * KB, 0.5, KB, window=32) for n in range(2)],
-    "write-heavy": [Tenant(f"w{n}", 128 * KB, 128 * KB, 0.9, KB, window=32) for n in range(3)],
+    "read-heavy": [BusyTenant(f"r{n}", 4 * KB, 16 * KB, 0.1, KB, window=32) for n in range(3)],
+    "mixed": [BusyTenant(f"m{n}", 64 * KB, 16 * KB, 0.5, KB, window=32) for n in range(2)],
+    "write-heavy": [BusyTenant(f"w{n}", 128 * KB, 128 * KB, 0.9, KB, window=32) for n in range(3)],
 }
 CHANGE = {"read-heavy": 0.5, "mixed": 1.0, "write-heavy": 1.5}
 TENANTS = [tenant for group in GROUPS.values() for tenant in group]
 
 
-class ReservedRates(Bench):
+class ReservedRates(DataServerScenario):
     slowdown = 4
 
     async def run(self) -> Report:
@@ -40,19 +46,19 @@ class ReservedRates(Bench):
             rows = []
             phases: dict[str, Reservations] = {}
             for system in SYSTEMS:
-                async with self.start(system, device, TENANTS) as rig:
-                    rig.push(True)
+                async with self.start(system, device, TENANTS) as harness:
+                    harness.push(True)
                     await asyncio.sleep(self.warm_up)
                     if not phases:
-                        scale, phases = await self._choose(rig)
+                        scale, phases = await self._choose(harness)
                         report.findings.append(
                             f"On the {device} device, the first reservations were {scale:.0%} of"
                             " the rates reached without any."
                         )
                     for phase, reservations in phases.items():
-                        await rig.reserve(reservations)
+                        await harness.reserve(reservations)
                         await asyncio.sleep(min(SETTLING_SECONDS, self.seconds))
-                        run = await rig.measure(self.seconds)
+                        run = await harness.measure(self.seconds)
                         met = {group: _met(run, reservations, group) for group in GROUPS}
                         booked = run.last.server["booked"]
                         shares = (f"{share:.0%}" for share in (*met.values(), booked))
@@ -64,9 +70,9 @@ class ReservedRates(Bench):
             report.tables.append(Table(f"On the {device} device", columns, rows))
         return report
 
-    async def _choose(self, rig: Rig) -> tuple[float, dict[str, Reservations]]:
+    async def _choose(self, harness: DataServerHarness) -> tuple[float, dict[str, Reservations]]:
         """Every system is given the reservations that the first one's profiles call feasible."""
-        rates = (await rig.measure(self.seconds)).rates
+        rates = (await harness.measure(self.seconds)).rates
 
         def scaled(scale: float, changed: bool) -> Reservations:
             reservations: dict[str, tuple[float, float]] = {}
@@ -77,7 +83,7 @@ class ReservedRates(Bench):
                 reservations |= {tenant.name: (gets, puts) for tenant in tenants}
             return reservations
 
-        booked = max([await rig.reserve(scaled(1, changed)) for changed in (False, True)])
+        booked = max([await harness.reserve(scaled(1, changed)) for changed in (False, True)])
         scale = BOOKED / max(booked, 1)
         return scale, {"at first": scaled(scale, False), "changed": scaled(scale, True)}
 

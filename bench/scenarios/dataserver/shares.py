@@ -2,10 +2,10 @@
 
 from dataclasses import replace
 
-from microfuge.bench.report.model import Report, Table
-from microfuge.bench.report.spread import min_max_ratio
-from microfuge.bench.scenarios.dataserver.load import Tenant
-from microfuge.bench.scenarios.dataserver.rig import EMULATED, OFF, OURS, Bench
+from microfuge.bench.scenarios.dataserver.harness import EMULATED, OFF, OURS, DataServerScenario
+from microfuge.bench.scenarios.dataserver.load import BusyTenant
+from microfuge.report.model import Report, Table
+from microfuge.report.spread import min_max_ratio
 
 MODEL = "8x1ms"
 LARGE_BYTES = 64 * 1024
@@ -13,18 +13,18 @@ DEEP_WINDOW = 1024
 """Reads from memory are so quick that a smaller window would empty between two wake-ups."""
 
 CASES = {
-    "equal": [Tenant(f"t{n}", connections=1 + n % 2) for n in range(8)],
-    "4:3:2:1": [Tenant(f"t{n}", weight=4 - n // 2) for n in range(8)],
-    "4:3:2:1, puts": [Tenant(f"t{n}", put_share=1, weight=4 - n // 2) for n in range(8)],
-    "100:10:1": [Tenant(f"t{n}", weight=weight) for n, weight in enumerate([100, 10, 1] * 2)],
+    "equal": [BusyTenant(f"t{n}", connections=1 + n % 2) for n in range(8)],
+    "4:3:2:1": [BusyTenant(f"t{n}", weight=4 - n // 2) for n in range(8)],
+    "4:3:2:1, puts": [BusyTenant(f"t{n}", put_share=1, weight=4 - n // 2) for n in range(8)],
+    "100:10:1": [BusyTenant(f"t{n}", weight=weight) for n, weight in enumerate([100, 10, 1] * 2)],
     "10B, 64KB": [
-        Tenant(f"t{n}", get_bytes=size, connections=1 + n // 4)
+        BusyTenant(f"t{n}", get_bytes=size, connections=1 + n // 4)
         for n, size in enumerate([10] * 4 + [LARGE_BYTES] * 4)
     ],
 }
 
 
-def for_device(tenants: list[Tenant], device: str) -> list[Tenant]:
+def for_device(tenants: list[BusyTenant], device: str) -> list[BusyTenant]:
     if device == EMULATED:
         return tenants
     return [
@@ -33,7 +33,7 @@ def for_device(tenants: list[Tenant], device: str) -> list[Tenant]:
     ]
 
 
-class Shares(Bench):
+class Shares(DataServerScenario):
     async def run(self) -> Report:
         report = Report(
             "Weighted shares of a dataserver",

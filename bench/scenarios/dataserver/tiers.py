@@ -1,15 +1,18 @@
 """BAA's first experiment: two tenants keep both a fast and a slow device busy."""
 
-from microfuge.bench.report.model import Report, Table
-from microfuge.bench.scenarios.dataserver.load import Tenant
-from microfuge.bench.scenarios.dataserver.rig import OFF, OURS, Bench
+from microfuge.bench.scenarios.dataserver.harness import OFF, OURS, DataServerScenario
+from microfuge.bench.scenarios.dataserver.load import BusyTenant
+from microfuge.report.model import Report, Table
 
 MODELS = ("5x500us", "1x5ms")
 SYSTEMS = (OURS, "DRF", "equal sharing", OFF)
-TENANTS = [Tenant("cold", hit_ratio=0.5, window=1024), Tenant("hot", hit_ratio=0.99, window=1024)]
+TENANTS = [
+    BusyTenant("cold", hit_ratio=0.5, window=1024),
+    BusyTenant("hot", hit_ratio=0.99, window=1024),
+]
 
 
-class Tiers(Bench):
+class Tiers(DataServerScenario):
     async def run(self) -> Report:
         report = Report(
             "A fast and a slow device",

@@ -1,19 +1,19 @@
 """Libra's first experiment: equal allocations give equal VOPs, whatever the size of the IO."""
 
-from microfuge.bench.report.model import Report, Table
-from microfuge.bench.report.spread import min_max_ratio
-from microfuge.bench.scenarios.dataserver.load import Tenant
-from microfuge.bench.scenarios.dataserver.rig import OFF, OURS, Bench
+from microfuge.bench.scenarios.dataserver.harness import OFF, OURS, DataServerScenario
+from microfuge.bench.scenarios.dataserver.load import BusyTenant
+from microfuge.report.model import Report, Table
+from microfuge.report.spread import min_max_ratio
 
 SIZES_KB = (1, 8, 64, 256)
 SYSTEMS = (OURS, "linear cost", "fixed cost", OFF)
 
-READERS = [Tenant(f"r{size}", get_bytes=size << 10) for size in SIZES_KB]
-WRITERS = [Tenant(f"w{size}", put_bytes=size << 10, put_share=1) for size in SIZES_KB]
+READERS = [BusyTenant(f"r{size}", get_bytes=size << 10) for size in SIZES_KB]
+WRITERS = [BusyTenant(f"w{size}", put_bytes=size << 10, put_share=1) for size in SIZES_KB]
 TENANTS = READERS + WRITERS
 
 
-class Vops(Bench):
+class Vops(DataServerScenario):
     async def run(self) -> Report:
         report = Report(
             "VOPs of readers and writers with equal weights",

@@ -1,1 +1,4 @@
-"""A gateway under mixed load, faults and reloads, for long enough to show a leak."""
+"""A gateway under mixed load, faults and reloads, for long enough to show a leak.
+
+Start with `scenario.py`.
+"""

@@ -7,9 +7,10 @@ from collections import Counter
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
+from microfuge.bench.load.targets.connection import PipelinedConnection
 from microfuge.bench.scenarios.soak.ledger import History, Version, explains
 from microfuge.clients import Store
-from microfuge.core.errors import MicroFugeError
+from microfuge.core.errors import MicroFugeError, StoreError
 from microfuge.core.units import Address
 
 KEYS = 300
@@ -26,38 +27,31 @@ class _Refused(Exception):
     """The server answered with an error, as it may while the store is away."""
 
 
-class Connection:
-    def __init__(self, reader: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        self._reader, self._writer = reader, writer
-
-    async def ask(self, request: bytes) -> bytes | None:
-        """Send a meta command, and return the value in its answer, if any."""
-        try:
-            async with asyncio.timeout(ANSWER_SECONDS):
-                self._writer.write(request + b"\r\n")
-                line = await self._reader.readuntil(b"\r\n")
-                code, *rest = line.split()
-                if code == b"VA":
-                    return (await self._reader.readexactly(int(rest[0]) + 2))[:-2]
-        except (OSError, EOFError) as error:
-            raise MicroFugeError(f"the gateway hung up or did not answer: {error!r}") from error
-        if code == b"SERVER_ERROR" and b"internal error" not in line:
-            raise _Refused("rejected" if rest[0] == b"rejected" else "failed")
-        if code not in (b"HD", b"EN", b"NF"):
-            raise MicroFugeError(f"the gateway answered {line!r} to {request[:40]!r}")
-        return None
+async def ask(connection: PipelinedConnection, request: bytes) -> bytes | None:
+    """Send a meta command, and return the value in its answer, if any."""
+    try:
+        async with asyncio.timeout(ANSWER_SECONDS):
+            words, values = await connection.send(request + b"\r\n", b"")
+    except (StoreError, TimeoutError) as error:
+        raise MicroFugeError(f"the gateway hung up or did not answer: {error!r}") from error
+    if words[0] == b"SERVER_ERROR" and words[1:] != [b"internal", b"error"]:
+        raise _Refused("rejected" if words[1] == b"rejected" else "failed")
+    if words[0] not in (b"VA", b"HD", b"EN", b"NF"):
+        raise MicroFugeError(f"the gateway answered {b' '.join(words)!r} to {request[:40]!r}")
+    return values[0] if values else None
 
 
 @asynccontextmanager
-async def connect(address: Address) -> AsyncIterator[Connection]:
-    reader, writer = await asyncio.open_connection(*address)
+async def connect(address: Address) -> AsyncIterator[PipelinedConnection]:
+    loop = asyncio.get_running_loop()
+    _, connection = await loop.create_connection(PipelinedConnection, *address)
     try:
-        yield Connection(reader, writer)
+        yield connection
     finally:
-        writer.close()
+        connection.abort()
 
 
-class Load:
+class Callers:
     def __init__(self, address: Address, deadline: bytes, seed: str) -> None:
         self.address = address
         self.counts = Counter(dict.fromkeys(("reads", "writes", "rejected", "failed"), 0))
@@ -68,11 +62,11 @@ class Load:
         self._keys = [b"%s:%d" % (b"n" if n < COUNTERS else b"v", n) for n in range(KEYS)]
         self._histories = {key: History() for key in self._keys}
 
-    async def fill(self, connection: Connection) -> None:
+    async def fill(self, connection: PipelinedConnection) -> None:
         for key in self._keys:
             await self._attempt(connection, key, write=True)
 
-    async def call_until(self, connection: Connection, stop: asyncio.Event) -> None:
+    async def call_until(self, connection: PipelinedConnection, stop: asyncio.Event) -> None:
         while not stop.is_set():
             key = self._keys[int(KEYS * self._rng.random() ** 2)]
             await self._attempt(connection, key, write=self._rng.random() < WRITE_SHARE)
@@ -86,7 +80,7 @@ class Load:
             if not explains(history.possible, value, started_at, time.monotonic()):
                 self.lost.append(key)
 
-    async def _attempt(self, connection: Connection, key: bytes, *, write: bool) -> None:
+    async def _attempt(self, connection: PipelinedConnection, key: bytes, *, write: bool) -> None:
         history = self._histories[key]
         try:
             if write and not history.writing:
@@ -102,14 +96,14 @@ class Load:
         except _Refused as refusal:
             self.counts[str(refusal)] += 1
 
-    async def _read(self, connection: Connection, key: bytes, history: History) -> None:
+    async def _read(self, connection: PipelinedConnection, key: bytes, history: History) -> None:
         started_at = time.monotonic()
         with history.reading() as versions:
-            value = await connection.ask(b"mg %s v%s" % (key, self._deadline))
+            value = await ask(connection, b"mg %s v%s" % (key, self._deadline))
         if not explains(versions, value, started_at, time.monotonic()):
             self.wrong.append(key)
 
-    async def _write(self, connection: Connection, key: bytes, history: History) -> None:
+    async def _write(self, connection: PipelinedConnection, key: bytes, history: History) -> None:
         draw, counter = self._rng.random(), key.startswith(b"n")
         if counter and draw > 0.3:
             await self._increment(connection, key, history)
@@ -125,16 +119,18 @@ class Load:
             if ttl:
                 version.kept_until = time.monotonic() + ttl - TTL_SLACK_SECONDS
         history.send([version])
-        await connection.ask(request)
+        await ask(connection, request)
         if draw > 0.9:
             version.gone_by = time.monotonic() + TTL_SECONDS + TTL_SLACK_SECONDS
         history.acknowledge(version)
 
-    async def _increment(self, connection: Connection, key: bytes, history: History) -> None:
+    async def _increment(
+        self, connection: PipelinedConnection, key: bytes, history: History
+    ) -> None:
         before = {each.value for each in history.possible}
         after = {value and b"%d" % (int(value) + 1) for value in before}
         history.send([*map(Version, after - before)])
-        value = await connection.ask(b"ma %s v" % key)
+        value = await ask(connection, b"ma %s v" % key)
         if value not in after:
             self.wrong.append(key)
         if value is not None:

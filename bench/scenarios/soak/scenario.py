@@ -10,13 +10,14 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from statistics import median
 
-from microfuge.bench.report.model import Report, Table
-from microfuge.bench.scenarios import linux, processes
-from microfuge.bench.scenarios.rig import Progress
-from microfuge.bench.scenarios.soak.load import Connection, Load, connect
-from microfuge.bench.scenarios.soak.site import Reading, Site
+from microfuge.bench.load.targets.connection import PipelinedConnection
+from microfuge.bench.scenarios.harness import linux, processes
+from microfuge.bench.scenarios.harness.runner import Progress
+from microfuge.bench.scenarios.soak.deployment import Deployment, Reading
+from microfuge.bench.scenarios.soak.load import Callers, connect
 from microfuge.clients import open_store
 from microfuge.core.errors import MicroFugeError
+from microfuge.report.model import Report, Table
 
 DEADLINES = {"hard": b" Pd20000", "easy": b" Pb50000", "plain": b"", "shadow": b"", "guest": b""}
 CALLERS = 4
@@ -38,9 +39,12 @@ class Soak:
         readings, started_at = [], time.monotonic()
         async with AsyncExitStack() as stack:
             folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-            site = Site(folder, stack, STORE_TIMEOUT_SECONDS)
-            await site.start()
-            loads = {name: Load(site.places[name], each, name) for name, each in DEADLINES.items()}
+            deployment = Deployment(folder, stack, STORE_TIMEOUT_SECONDS)
+            await deployment.start()
+            loads = {
+                name: Callers(deployment.places[name], each, name)
+                for name, each in DEADLINES.items()
+            }
             # These stay open throughout, so a reload that drops one ends the run.
             callers = [
                 (load, await stack.enter_async_context(connect(load.address)))
@@ -50,15 +54,15 @@ class Soak:
             await asyncio.gather(*(load.fill(each) for load, each in callers[::CALLERS]))
             for number in range(1, rounds + 1):
                 self.progress.step(f"round {number} of {rounds}")
-                await _round(site, callers, loads["guest"], self.seconds / rounds)
-                readings.append(await site.reading_at_rest())
-                async with open_store(site.store_url) as store:
+                await _round(deployment, callers, loads["guest"], self.seconds / rounds)
+                readings.append(await deployment.reading_at_rest())
+                async with open_store(deployment.store_url) as store:
                     for name, load in loads.items():
                         await load.audit(await store.for_tenant(name, f"{name}:".encode()))
         self.failures = [*data_failures(loads), *leaks(readings)]
         return self._report(loads, readings, time.monotonic() - started_at)
 
-    def _report(self, loads: Mapping[str, Load], readings: list[Reading], took: float) -> Report:
+    def _report(self, loads: Mapping[str, Callers], readings: list[Reading], took: float) -> Report:
         report = Report(
             f"Soak: {'failed' if self.failures else 'passed'}",
             f"A gateway on real Redis for {took:,.0f} s. Rounds of faults: {len(readings)}.",
@@ -80,24 +84,27 @@ class Soak:
 
 
 async def _round(
-    site: Site, callers: Sequence[tuple[Load, Connection]], guest: Load, seconds: float
+    deployment: Deployment,
+    callers: Sequence[tuple[Callers, PipelinedConnection]],
+    guest: Callers,
+    seconds: float,
 ) -> None:
     stop, tenth = asyncio.Event(), seconds / 10
     calling = asyncio.gather(*(load.call_until(each, stop) for load, each in callers))
     try:
-        await site.reload(guest=True)
+        await deployment.reload(guest=True)
         async with connect(guest.address) as connection, AsyncExitStack() as client:
             leave = asyncio.Event()
             asyncio.get_running_loop().call_later(3 * tenth, leave.set)
-            await client.enter_async_context(site.client())
+            await client.enter_async_context(deployment.client())
             await guest.call_until(connection, leave)
-            async with site.store_stalled():
+            async with deployment.store_stalled():
                 await asyncio.sleep(tenth / 4)
                 await client.aclose()  # with its requests waiting for the store
                 await asyncio.sleep(tenth * 3 / 4)
         await asyncio.sleep(2 * tenth)
-        await site.reload(guest=False)
-        await site.restart_store(tenth / 2)
+        await deployment.reload(guest=False)
+        await deployment.restart_store(tenth / 2)
         await asyncio.sleep(3.5 * tenth)
         stop.set()
         await calling
@@ -108,7 +115,7 @@ async def _round(
         await asyncio.gather(calling, return_exceptions=True)
 
 
-def data_failures(loads: Mapping[str, Load]) -> Iterator[str]:
+def data_failures(loads: Mapping[str, Callers]) -> Iterator[str]:
     for name, load in loads.items():
         for what, keys in (("wrong values", load.wrong), ("lost writes", load.lost)):
             if keys:

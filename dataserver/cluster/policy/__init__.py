@@ -1,1 +1,4 @@
-"""Pisces's system-wide mechanisms. Nothing here does I/O or reads a clock."""
+"""Pisces's system-wide mechanisms. Nothing here does I/O or reads a clock.
+
+Start with `planner.py`.
+"""

@@ -81,7 +81,7 @@ class Traffic:
         self._units.add(by_units, seconds, units)
 
 
-class Demand(NamedTuple):
+class ClusterDemand(NamedTuple):
     reads: Traffic
     writes: Traffic
 

@@ -34,7 +34,7 @@ SPARSE = 0.75
 CANDIDATES = 4
 
 
-class Load(NamedTuple):
+class PartitionLoad(NamedTuple):
     """A partition's, in VOPs a second. Reads are split among its replicas, and writes are not."""
 
     reads: float = 0.0
@@ -58,7 +58,7 @@ class Placement:
     """`capacities` has the nodes that may hold replicas. Any other is left out of the layout."""
 
     def __init__(
-        self, layout: Layout, loads: Sequence[Load], capacities: Mapping[str, float]
+        self, layout: Layout, loads: Sequence[PartitionLoad], capacities: Mapping[str, float]
     ) -> None:
         self.layout: list[tuple[str, ...]] = [()] * len(layout)
         self._loads = loads

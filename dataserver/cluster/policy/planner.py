@@ -11,18 +11,18 @@ from collections.abc import Collection, Mapping
 from microfuge.dataserver.cluster.policy import routing
 from microfuge.dataserver.cluster.policy.demand import (
     HEADROOM,
-    Demand,
+    ClusterDemand,
     Layout,
     NodeLoad,
     Traffic,
     Use,
     max_min_shares,
 )
-from microfuge.dataserver.cluster.policy.placement import Load, Placement, pressure
+from microfuge.dataserver.cluster.policy.placement import PartitionLoad, Placement, pressure
 from microfuge.dataserver.cluster.policy.reservations import Divider, parts
 from microfuge.dataserver.cluster.policy.weights import WeightAllocator
 from microfuge.dataserver.policy.fair_queue import LEAST_WEIGHT
-from microfuge.dataserver.policy.provision import LEAST_SPARE, Terms
+from microfuge.dataserver.policy.provision import LEAST_SPARE, TenantQuota
 
 PERIOD_SECONDS = 2.0
 PATIENCE_SECONDS = 2.0
@@ -49,20 +49,20 @@ class Planner:
         self.allocator = WeightAllocator()
         self.spare: dict[str, float] = {}
         """The VOPs a second that reservations leave on each node, to be shared by weight."""
-        self._demands: dict[str, Demand] = {}
+        self._demands: dict[str, ClusterDemand] = {}
         self._capacities: dict[str, float] = {}
-        self._loads: list[Load] = []
+        self._loads: list[PartitionLoad] = []
         self._strain: dict[str, float] = {}
         self._untidy_seconds = 0.0
         self._cooled: set[int] = set()
 
     def divide(
         self,
-        tenants: Mapping[str, Terms],
+        tenants: Mapping[str, TenantQuota],
         loads: Mapping[str, NodeLoad],
         layout: Layout,
         seconds: float,
-    ) -> dict[str, dict[str, Terms]]:
+    ) -> dict[str, dict[str, TenantQuota]]:
         """Take a period's reports, and the replicas now serving. Return each node's terms."""
         layout = [[node for node in nodes if node in loads] for nodes in layout]
         # A share on a node that holds nothing would be a share of nothing.
@@ -94,7 +94,9 @@ class Planner:
         weights = self.local_weights({name: t.weight for name, t in tenants.items()}, asked, spare)
         return {
             node: {
-                name: Terms(weights[name][node], gets[name].get(node, 0), puts[name].get(node, 0))
+                name: TenantQuota(
+                    weights[name][node], gets[name].get(node, 0), puts[name].get(node, 0)
+                )
                 for name in tenants
             }
             for node in serving
@@ -120,7 +122,7 @@ class Planner:
         known = self._capacities or {"": 1.0}
         usual = sum(known.values()) / len(known)  # For a node that has yet to report.
         capacities = {node: known.get(node, usual) for node in sorted(nodes)}
-        placement = Placement(layout, self._loads or [Load()] * len(layout), capacities)
+        placement = Placement(layout, self._loads or [PartitionLoad()] * len(layout), capacities)
         placement.complete(replicas)
         if tidy:
             cooled = placement.cooled(replicas)
@@ -140,7 +142,7 @@ class Planner:
         return list(strain) if max(strain.values(), default=0) >= PATIENCE_SECONDS else []
 
     def _observe(
-        self, tenants: Mapping[str, Terms], loads: Mapping[str, NodeLoad], seconds: float
+        self, tenants: Mapping[str, TenantQuota], loads: Mapping[str, NodeLoad], seconds: float
     ) -> None:
         self._untidy_seconds += seconds
         reads: dict[str, list[tuple[Use, float]]] = defaultdict(list)
@@ -150,14 +152,16 @@ class Planner:
                 for name, use in by_tenant.items():
                     uses[name].append((use, load.capacity))
         known = self._demands
-        self._demands = {name: known.get(name) or Demand(Traffic(), Traffic()) for name in tenants}
+        self._demands = {
+            name: known.get(name) or ClusterDemand(Traffic(), Traffic()) for name in tenants
+        }
         for name, demand in self._demands.items():
             demand.reads.add(reads[name], seconds, bool(tenants[name].reserved_gets))
             demand.writes.add(writes[name], seconds, bool(tenants[name].reserved_puts))
 
     def _fair_share_loads(
-        self, tenants: Mapping[str, Terms], layout: Layout, capacity: float
-    ) -> list[Load]:
+        self, tenants: Mapping[str, TenantQuota], layout: Layout, capacity: float
+    ) -> list[PartitionLoad]:
         totals = {name: demand.total(layout) for name, demand in self._demands.items()}
         copies = sum(map(len, layout)) / len(layout)
         reserved = {}
@@ -183,7 +187,7 @@ class Planner:
                     for partition, part in busy.items():
                         booked[write][partition] += booking * part
         return [
-            Load(reads, writes, gets + booked_evenly[False], puts + booked_evenly[True])
+            PartitionLoad(reads, writes, gets + booked_evenly[False], puts + booked_evenly[True])
             for reads, writes, gets, puts in zip(*used, *booked, strict=True)
         ]
 

@@ -7,7 +7,7 @@ from pymemcache.client.base import Client
 
 from microfuge.bench.load import driver, exchanges
 from microfuge.bench.load.driver import Driver, key_of
-from microfuge.bench.targets.base import value_of
+from microfuge.bench.load.targets.base import value_of
 from microfuge.core.errors import StoreError
 from microfuge.core.units import Address
 from tests.support import processes

@@ -7,11 +7,11 @@ import pytest
 
 from microfuge import Rejected, StoreError
 from microfuge.bench.load.arrivals import Phase, even, poisson
-from microfuge.bench.load.generator import Generator, Tenant
+from microfuge.bench.load.generator import Generator, TenantLoad
 from microfuge.bench.load.latencies import Latencies
 from microfuge.bench.load.tally import Counts, Tally
-from microfuge.bench.report.ycsb import ycsb_lines
-from microfuge.bench.targets.caches import LocalLRU
+from microfuge.bench.load.targets.caches import LocalLRU
+from microfuge.bench.load.ycsb import ycsb_lines
 from microfuge.bench.workloads import DeadlineMix, Kind, Operation
 from tests.bench.support import LoopClock, in_virtual_time
 
@@ -23,7 +23,7 @@ class Run:
         self.generator = Generator(*observers, timeout=timeout, clock=LoopClock(), **options)
         target = LocalLRU(0)
         target.get = lambda key, deadline: get(int(key))
-        tenant = Tenant("t", target, DeadlineMix.parse("50ms"))
+        tenant = TenantLoad("t", target, DeadlineMix.parse("50ms"))
         self.requests = ((tenant, Operation(Kind.READ, b"%d" % n)) for n in itertools.count())
 
     def open(self, rate, seconds):

@@ -6,11 +6,11 @@ import sys
 
 import pytest
 
-from microfuge.bench.scenarios import tenants
-from microfuge.bench.scenarios.slots import StoreModel
-from microfuge.bench.scenarios.speed import Speed
-from microfuge.bench.scenarios.speed_cases import CASES
-from microfuge.bench.scenarios.systems import Setup
+from microfuge.bench.scenarios.cache.speed import Speed
+from microfuge.bench.scenarios.cache.speed_cases import CASES
+from microfuge.bench.scenarios.gateway import tenants
+from microfuge.bench.scenarios.harness.systems import Setup
+from microfuge.bench.simulator.store import StoreModel
 from microfuge.core.errors import SettingsError
 from tests.bench.support import command
 
@@ -73,7 +73,7 @@ async def test_tenants_measures_each_neighbour_at_the_store(monkeypatch):
     monkeypatch.setattr(tenants, "ONSET_SECONDS", 0)
     monkeypatch.setattr(tenants, "ITEM_BYTES", 50_000)
     monkeypatch.setattr(tenants, "FLOOD_LOAD", 1)
-    monkeypatch.setattr("microfuge.bench.scenarios.tenant_rig.NEIGHBOUR_NICENESS", 0)
+    monkeypatch.setattr("microfuge.bench.scenarios.harness.tenants.NEIGHBOUR_NICENESS", 0)
     setup = Setup(tenants.MEMORY_MB, StoreModel(slots=2))
     report = await tenants.Tenants(setup, tenants.CASES, 0.5, seconds=1, repeats=1).run()
     data = json.loads(report.as_json())

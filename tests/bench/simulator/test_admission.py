@@ -6,7 +6,7 @@ from microfuge.bench.simulator.gateway import SimulatedGateway
 from microfuge.bench.simulator.overload import Case, cold_reads, simulate_overload
 from microfuge.bench.simulator.store import ModelStore
 from microfuge.bench.workloads import DEFAULT_MIX, DeadlineMix
-from microfuge.scheduler import admission
+from microfuge.scheduler.policy import admission
 
 
 def start(slots=4, mean=0.008, mix=DEFAULT_MIX, **options):
@@ -53,7 +53,7 @@ def test_ten_minutes_of_overload_move_neither_limit_nor_latency():
     for _ in range(20):
         offer(2, 30)
         assert 4 <= gateway.queue.concurrency.limit <= 6
-        assert gateway.queue.flows["default"].mean < 0.17
+        assert gateway.queue.tenant_queues["default"].mean < 0.17
 
 
 @pytest.mark.parametrize("slots", [1, 4, 32])

@@ -5,7 +5,7 @@ from click.testing import CliRunner
 
 from microfuge.bench.simulator import studies
 from microfuge.bench.simulator.overload import Case
-from microfuge.cli.bench_simulate import simulate
+from microfuge.cli.bench.simulate import simulate
 
 
 @pytest.fixture

@@ -6,11 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from microfuge import SettingsError
-from microfuge.bench.plan import read_properties, read_tenants, unused_warnings
+from microfuge.bench.load.plan import read_properties, read_tenants, unused_warnings
 from microfuge.bench.workloads import Workload, run_operations
 from microfuge.bench.workloads.properties import Properties
 from microfuge.bench.workloads.workload import _FIELDS
-from tests.bench.support import shared
+from tests.support.public_data import public_data
 
 
 def parse(text):
@@ -21,7 +21,7 @@ def parse(text):
 
 @pytest.mark.parametrize("name", "abcdef")
 def test_a_built_in_workload_is_the_same_as_ycsbs_file(name):
-    theirs = read_properties([str(shared(f"ycsb/workload{name}"))], [])
+    theirs = read_properties([str(public_data(f"ycsb/workload{name}"))], [])
     assert Workload.from_properties(theirs) == Workload.from_properties(read_properties([name], []))
     assert not list(unused_warnings(theirs))
 

@@ -5,7 +5,7 @@ from random import Random
 
 import pytest
 
-from microfuge.bench.plan import read_properties
+from microfuge.bench.load.plan import read_properties
 from microfuge.bench.workloads import (
     DEFAULT_MIX,
     DeadlineMix,

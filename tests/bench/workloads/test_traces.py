@@ -9,10 +9,10 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from microfuge import SettingsError
-from microfuge.bench.plan import Replay
+from microfuge.bench.load.plan import Replay
 from microfuge.bench.workloads import Kind, Operation, Workload, read_trace
 from microfuge.bench.workloads.traces import FORMATS
-from tests.bench.support import shared
+from tests.support.public_data import public_data
 
 CLEAN = "time_ms,key,op,size,deadline\n0,a,get,10,20ms\n1500,b,set,2048,1s\n"
 MEANING = [Operation(Kind.READ, b"a", 10, 0, 0.02), Operation(Kind.UPDATE, b"b", 2048, 1.5, 1)]
@@ -101,7 +101,7 @@ def test_research_formats_are_known_by_name(read):
     [("web07.trace.xz", 76_118), ("cloudPhysicsIO.oracleGeneral.bin.xz", 113_872)],
 )
 def test_public_traces_have_their_published_length(name, requests):
-    assert sum(1 for _ in read_trace(shared(f"cache-traces/{name}"))) == requests
+    assert sum(1 for _ in read_trace(public_data(f"cache-traces/{name}"))) == requests
 
 
 def test_a_replay_is_in_time_order_and_keeps_to_its_prefix(tmp_path):

@@ -1,10 +1,10 @@
 import pytest
 
 from microfuge.core.profile import Profile
-from microfuge.dataserver.policy.demand import HIT_WINDOW_PERIODS, Demand
+from microfuge.dataserver.policy.amortizer import HORIZON_BYTES, CompactionAmortizer
+from microfuge.dataserver.policy.demand import HIT_WINDOW_PERIODS, RequestCosts
 from microfuge.dataserver.policy.dominant import Capacity
-from microfuge.dataserver.policy.instalments import HORIZON_BYTES, Instalments
-from microfuge.dataserver.policy.provision import Provisioner, Terms
+from microfuge.dataserver.policy.provision import Provisioner, TenantQuota
 
 PROFILE = Profile({1024: 1000, 4096: 500}, {1024: 250, 4096: 100}, floor=800, depth=4)
 AMPLE = Capacity(1e9, 1e12)
@@ -34,7 +34,11 @@ def test_an_io_costs_the_best_rate_over_its_own(write, size_bytes, vops):
 
 
 def test_an_allocation_follows_what_normalised_requests_have_cost():
-    provisioner, demand, terms = Provisioner(AMPLE, [PROFILE]), Demand(1, 4), Terms(1, 100, 10)
+    provisioner, demand, terms = (
+        Provisioner(AMPLE, [PROFILE]),
+        RequestCosts(1, 4),
+        TenantQuota(1, 100, 10),
+    )
     assert reserved(provisioner.plan([(terms, demand)])) == [140]
     run(demand, 1, size_bytes=4096, fast=40)
     assert reserved(provisioner.plan([(terms, demand)])) == [200]
@@ -44,23 +48,26 @@ def test_an_allocation_follows_what_normalised_requests_have_cost():
 
 
 def test_overbooking_scales_every_reservation_alike_and_is_reported():
-    tenants = [(Terms(1, 1200), Demand(1, 4)), (Terms(9, 0, 100), Demand(1, 4))]
+    tenants = [
+        (TenantQuota(1, 1200), RequestCosts(1, 4)),
+        (TenantQuota(9, 0, 100), RequestCosts(1, 4)),
+    ]
     plan = Provisioner(AMPLE, [PROFILE]).plan(tenants)
     assert (plan.booked, reserved(plan)) == (2, [600, 200])
 
 
 def test_reads_from_memory_reserve_the_processor():
-    demand = run(Demand(1, 4), 1, "gets")
-    plan = Provisioner(Capacity(1000, 1e12), [PROFILE]).plan([(Terms(1, 100), demand)])
-    assert plan.intake[0].reserved == pytest.approx(0.1)
+    demand = run(RequestCosts(1, 4), 1, "gets")
+    plan = Provisioner(Capacity(1000, 1e12), [PROFILE]).plan([(TenantQuota(1, 100), demand)])
+    assert plan.request_scheduler[0].reserved == pytest.approx(0.1)
     assert 0 < plan.booked < 1
 
 
 def test_large_puts_must_fit_the_compaction_thread_however_fast_the_disk():
-    demand = run(Demand(1, 4), 1, size_bytes=1 << 20)
+    demand = run(RequestCosts(1, 4), 1, size_bytes=1 << 20)
     provisioner, tenants = (
         Provisioner(Capacity(1000, 1e12), [PROFILE]),
-        [(Terms(1, 0, 400), demand)],
+        [(TenantQuota(1, 0, 400), demand)],
     )
     assert provisioner.plan(tenants).booked < 0.01
     demand.amplification = 10
@@ -69,15 +76,19 @@ def test_large_puts_must_fit_the_compaction_thread_however_fast_the_disk():
 
 def test_tier_weights_follow_the_hit_ratios_of_the_active_tenants():
     slow = Profile({1024: 200}, {1024: 200}, floor=200, depth=4)
-    demands = [run(Demand(1, 1), 3, fast=1, slow=1), run(Demand(1, 1), 3, fast=1), Demand(1, 1)]
+    demands = [
+        run(RequestCosts(1, 1), 3, fast=1, slow=1),
+        run(RequestCosts(1, 1), 3, fast=1),
+        RequestCosts(1, 1),
+    ]
     run(demands[1], HIT_WINDOW_PERIODS, fast=0.9, slow=0.1)
-    plan = Provisioner(AMPLE, [PROFILE, slow]).plan([(Terms(), each) for each in demands])
+    plan = Provisioner(AMPLE, [PROFILE, slow]).plan([(TenantQuota(), each) for each in demands])
     assert [share.weight for share in plan.devices[:2]] == pytest.approx([200, 1000])
 
 
 @pytest.mark.parametrize("first_guess", [0.0, 3.0, 9.0])
 def test_writes_come_to_pay_for_their_compactions_without_a_jolt(first_guess):
-    instalments, paid, size_bytes = Instalments(first_guess), [], HORIZON_BYTES // 128
+    instalments, paid, size_bytes = CompactionAmortizer(first_guess), [], HORIZON_BYTES // 128
     for number in range(1, 2049):
         paid.append(instalments.pay(size_bytes) / size_bytes)
         if number % 16 == 0:

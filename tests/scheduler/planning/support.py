@@ -1,7 +1,7 @@
 import numpy as np
 
+from microfuge.scheduler.planning.model import TenantDemand
 from microfuge.scheduler.planning.planner import load_of
-from microfuge.scheduler.planning.terms import Demand
 from microfuge.scheduler.planning.trace import Trace
 from microfuge.scheduler.planning.work import Server
 
@@ -32,4 +32,4 @@ def bursty(seed, seconds=60, bursts=40, most=30, work=0.001):
 
 def demand(name, goal, trace, on=None, percentile=100.0, group=None):
     load = load_of(trace, on or server(), modelled=percentile < 100)
-    return Demand(name, goal, load, percentile, group)
+    return TenantDemand(name, goal, load, percentile, group)

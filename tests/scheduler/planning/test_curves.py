@@ -10,8 +10,8 @@ from microfuge.scheduler.planning.plan_file import ServerEntry, load_plan_file
 from microfuge.scheduler.planning.planner import load_of
 from microfuge.scheduler.planning.trace import Trace, read_trace
 from microfuge.scheduler.planning.work import Stage, load_server
-from tests.bench.support import shared
 from tests.scheduler.planning.support import bursty, server
+from tests.support.public_data import public_data
 
 
 def algorithm_2_1(times, work, rate):
@@ -39,7 +39,7 @@ def test_a_curve_is_the_thesis_s_at_every_rate_and_never_below(requests):
 
 @pytest.mark.parametrize("number", [0, 5, 20, 34, 60])
 def test_curves_match_the_original_tool_s(number):
-    folder = shared("tenants-62")
+    folder = public_data("tenants-62")
     device = load_server(load_plan_file(folder / "tenants.toml").server, folder)
     load = load_of(read_trace(folder / f"traces/trace{number:04}.txt.xz"), device)
     names = {"networkIn": 125e6, "storageSSD": 1, "networkOut": 125e6}

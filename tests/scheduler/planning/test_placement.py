@@ -3,9 +3,9 @@ from random import Random
 
 import pytest
 
+from microfuge.scheduler.planning.model import Arrangement, TenantDemand
 from microfuge.scheduler.planning.planner import METHODS, Choices, place
 from microfuge.scheduler.planning.saved import Earlier
-from microfuge.scheduler.planning.terms import Arrangement, Demand
 from tests.scheduler.planning.support import bursty, demand, periodic, server
 
 
@@ -73,7 +73,8 @@ def test_skipping_by_price_changes_no_placement_and_saves_most_programs():
     random, calls = Random(0), Counter()
     loads = [demand("", 1, bursty(seed, most=60), server(2)).load for seed in range(8)]
     tenants = [
-        Demand(f"t{n}", random.choice([0.1, 0.2, 0.4]), random.choice(loads)) for n in range(36)
+        TenantDemand(f"t{n}", random.choice([0.1, 0.2, 0.4]), random.choice(loads))
+        for n in range(36)
     ]
 
     def placed(priced):

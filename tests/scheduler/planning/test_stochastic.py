@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 
-from microfuge.bench.planning.replay import replay
+from microfuge.bench.simulator.planning.replay import replay
 from microfuge.scheduler.planning import operators as snc
 from microfuge.scheduler.planning.markov import SLOT_SECONDS, THETAS, fit_arrivals, modulated_rates
 from microfuge.scheduler.planning.priorities import arrange_worst_case

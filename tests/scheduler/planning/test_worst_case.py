@@ -7,12 +7,12 @@ from random import Random
 import numpy as np
 import pytest
 
-from microfuge.bench.planning.replay import replay
-from microfuge.bench.planning.rivals import arrange_by, knee
+from microfuge.bench.simulator.planning.replay import replay
+from microfuge.bench.simulator.planning.rivals import arrange_by, knee
 from microfuge.scheduler.planning.compactor import arrange_compact
 from microfuge.scheduler.planning.curves import Curve
+from microfuge.scheduler.planning.model import TenantDemand, TraceSummary
 from microfuge.scheduler.planning.priorities import arrange_worst_case, search_priorities
-from microfuge.scheduler.planning.terms import Demand, Load
 from microfuge.scheduler.planning.work import Stage
 from microfuge.scheduler.planning.worst_case import StageQueue, terms_by_goal
 from tests.scheduler.planning.support import bursty, demand, periodic, server
@@ -22,7 +22,7 @@ STORAGE, OUT = Stage.STORAGE, Stage.NETWORK_OUT
 
 def fluid(name, goal, **points):
     curves = {Stage(stage): Curve(*np.array(each, float).T) for stage, each in points.items()}
-    return Demand(name, goal, Load(curves, 0, 0, {}))
+    return TenantDemand(name, goal, TraceSummary(curves, 0, 0, {}))
 
 
 def queue_of(tenants):

@@ -1,1 +1,0 @@
-"""Studies of the planner: its packings, its rivals, and its bounds on replay."""

@@ -1,0 +1,4 @@
+"""Studies of the planner: its packings, its rivals, and its bounds on replay.
+
+Start with `replay.py`.
+"""

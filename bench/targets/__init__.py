@@ -1,1 +1,0 @@
-"""What the generator can drive: a memcached-protocol server, a store, or one behind the other."""

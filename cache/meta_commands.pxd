@@ -1,6 +1,0 @@
-from libc.stdint cimport int64_t
-
-from microfuge.cache.request cimport Request, Slice
-
-
-cdef int64_t parse_meta(char command, Slice line, Request* request) noexcept

@@ -1,0 +1,27 @@
+cimport cython
+
+from microfuge.cache.protocol.buffer cimport Buffer
+from microfuge.cache.server.call cimport Call
+from microfuge.cache.protocol.codec cimport Writer
+from microfuge.cache.protocol.request cimport Request, Result
+
+
+@cython.final
+cdef class Backlog:
+    cdef object calls, early, wake
+    cdef dict reads, writes
+    cdef Call blocker
+    cdef size_t length, held_bytes
+
+    cdef bint is_full(self) noexcept
+    cdef bint must_wait(self, Request* request) except -1
+    cdef int add_waiting(self, Call call) except -1
+    cdef int add_started(self, Call call) except -1
+    cdef int add_answered(self, Call call, Result* result) except -1
+    cdef int write_next(self, Writer writer, Buffer* out, double now) except -1
+    cdef int abandon(self) except -1
+    cdef int _add(self, Call call) except -1
+    cdef int _join(self, Call call) except -1
+    cdef int _start(self, Call call) except -1
+    cdef int _submit(self, Call call) except -1
+    cdef int _settle(self, Call call) except -1

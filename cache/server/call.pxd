@@ -1,0 +1,22 @@
+cimport cython
+
+from microfuge.cache.protocol.request cimport Request, Result
+from microfuge.cache.server.service cimport Service
+
+
+@cython.final
+cdef class Call:
+    cdef Request request
+    cdef Result result
+    cdef Service service
+    cdef object on_finish
+    cdef bytes echo, result_value
+    cdef bint finished
+    cdef readonly bytes key, value
+    cdef readonly double received_at
+    cdef public object task
+
+    cdef int keep(self, Result* result) except -1
+
+
+cdef Call copy_request(Service service, Request* request, double received_at)

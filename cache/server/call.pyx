@@ -1,0 +1,93 @@
+"""A request that outlives its bytes in the input buffer: it waits for the backend, or its turn."""
+
+cimport cython
+from cpython.time cimport monotonic
+from libc.math cimport INFINITY
+from libc.stdint cimport uint32_t, uint64_t
+
+from microfuge.cache.protocol.buffer cimport Buffer
+from microfuge.cache.protocol.changes cimport decide
+from microfuge.cache.protocol.request cimport Status
+from microfuge.cache.storage.table cimport Entry
+
+cdef Buffer scratch
+
+
+cdef Call copy_request(Service service, Request* request, double received_at):
+    cdef Call call = Call.__new__(Call)
+    call.service = service
+    call.received_at = received_at
+    call.key = request.key.data[:request.key.length]
+    call.value = request.value.data[:request.value.length]
+    call.echo = request.echo.data[:request.echo.length]
+    call.request = request[0]
+    call.request.key.data = call.key
+    call.request.value.data = call.value
+    call.request.echo.data = call.echo
+    return call
+
+
+@cython.final
+cdef class Call:
+    cdef int keep(self, Result* result) except -1:
+        self.result = result[0]
+        self.result_value = result.entry.value[:result.entry.value_bytes]
+        self.result.entry.value = self.result_value
+        self.finished = True
+        return 0
+
+    @property
+    def op(self):
+        return self.request.op
+
+    @property
+    def deadline(self):
+        return self.request.deadline
+
+    @property
+    def hard(self):
+        return self.request.hard
+
+    @property
+    def quiet(self):
+        return self.request.quiet
+
+    @property
+    def cas(self):
+        return self.request.cas if self.request.has_cas else None
+
+    def decide(self, bytes value, uint32_t flags=0, uint64_t cas=0, double expires_at=INFINITY):
+        """Judge this write against what the key holds: None for nothing.
+
+        Returns the status, then the value, flags and expiry that the key is to have on DONE.
+        """
+        cdef bytes data = value or b""
+        cdef Entry old = Entry(data, len(data), flags, cas, expires_at)
+        cdef Entry* new = &self.result.entry
+        new[0] = old
+        cdef Status status = decide(
+            &self.request,
+            NULL if value is None else &old,
+            &self.result,
+            &scratch,
+            self.service.max_value_bytes,
+            self.received_at,
+        )
+        return status, new.value[:new.value_bytes], new.flags, new.expires_at
+
+    def finish(
+        self,
+        Status status,
+        bytes value not None=b"",
+        uint32_t flags=0,
+        uint64_t cas=0,
+        double expires_at=INFINITY,
+    ):
+        """Give the backend's answer."""
+        self.result_value = value
+        self.result.status = status
+        self.result.entry = Entry(value, len(value), flags, cas, expires_at)
+        self.finished = True
+        self.task = None
+        self.service.answered(&self.request, status, monotonic())
+        self.on_finish(self)

@@ -1,0 +1,31 @@
+cimport cython
+from libc.stdint cimport uint64_t
+
+from microfuge.cache.server.counters cimport Counters
+from microfuge.cache.storage.eviction cimport RANGES
+from microfuge.cache.storage.item cimport Item
+from microfuge.cache.protocol.request cimport Request, Result, Status
+from microfuge.cache.server.rules cimport DeadlineRules
+from microfuge.cache.storage.table cimport Table
+
+
+@cython.final
+cdef class Service:
+    cdef readonly Table table
+    cdef readonly object backend
+    cdef readonly Counters counters
+    cdef readonly uint64_t range_hits[RANGES]
+    cdef readonly uint64_t range_misses[RANGES]
+    cdef readonly size_t max_value_bytes
+    cdef public bint flush_allowed
+    cdef DeadlineRules rules
+    cdef object stats
+    cdef uint64_t last_cas
+
+    cdef bint execute(self, Request* request, Result* result, double now) except -1
+    cdef void answered(self, Request* request, Status status, double now) noexcept
+    cdef bint _get(self, Request* request, Result* result, double now) except -1
+    cdef int _write(self, Request* request, Result* result, double now) except -1
+    cdef void _store(self, Request* request, Result* result, Item* old, double now) noexcept
+    cdef int _server_command(self, Request* request, Result* result, double now) except -1
+    cdef int _flush(self, Request* request, Result* result, double now) except -1

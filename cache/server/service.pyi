@@ -1,0 +1,22 @@
+from collections.abc import Callable, Mapping
+
+from microfuge.cache.storage.table import Table
+
+PROTOCOL_VERSION: str
+
+class Service:
+    table: Table
+    counters: dict[str, int]
+    range_hits: list[int]
+    range_misses: list[int]
+    max_value_bytes: int
+    flush_allowed: bool
+    def __init__(
+        self,
+        table: Table,
+        max_value_bytes: int,
+        stats: Callable[[Service, bytes], bytes | None],
+        backend: object = None,
+    ) -> None: ...
+    def set_deadlines(self, deadlines: Mapping[bytes, float]) -> None: ...
+    def reset_counters(self) -> None: ...

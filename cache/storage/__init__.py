@@ -1,0 +1,1 @@
+"""Items in memory: allocation, the index, eviction and tenants' shares. Start with `table.pyx`."""

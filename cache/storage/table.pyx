@@ -1,0 +1,234 @@
+"""One tenant's items: an index and eviction queues, kept in step, over the shared pool.
+
+An `Item*` is good until the next `insert` or `sweep` of any table in the pool, either of which may
+move or evict it.
+"""
+
+from libc.math cimport INFINITY
+from libc.string cimport memcpy
+
+from microfuge.cache.storage.arena cimport Arena, slot_bytes
+from microfuge.cache.storage.eviction cimport NO_DEADLINE, RANGES, deadline_range, occupied_bytes
+from microfuge.cache.storage.index cimport hash_key
+from microfuge.cache.storage.item cimport (
+    ABSENT, header_bytes, item_bytes, item_expiry, item_key, item_value, ring_moved, set_expiry,
+)
+
+cdef enum:
+    STEP_BYTES = 256 * 1024  # well under a millisecond of moving or evicting
+
+
+cdef inline bint is_dead(Table table, Item* item, double now) noexcept:
+    return item.drop_at <= now or item.used_tick <= table.flushed_tick
+
+
+cdef inline void flush_if_due(Table table, double now) noexcept:
+    if table.flush_at <= now:
+        table.flushed_tick = table.queues.tick
+        table.flush_at = INFINITY
+
+
+cdef inline void write(Item* item, Entry* entry, double now) noexcept:
+    item.value_bytes = entry.value_bytes
+    item.flags = entry.flags
+    item.cas = entry.cas
+    item.used_at = <uint32_t>now
+    item.marks = 0
+    set_expiry(item, entry.expires_at, INFINITY)
+    memcpy(item_value(item), entry.value, entry.value_bytes)
+
+
+cdef void compact(MemoryPool pool, size_t most_bytes) noexcept:
+    cdef Arena arena = pool.arena
+    cdef Item* old
+    cdef Item* item
+    cdef size_t goal_bytes = arena.hole_allowance
+    if arena.hole_bytes > goal_bytes + most_bytes:
+        goal_bytes = arena.hole_bytes - most_bytes
+    while arena.hole_bytes > goal_bytes:
+        item = arena.close_hole(&old)
+        if item != NULL:
+            (<Table>pool.tables[item.owner]).index.moved(old, item)
+            ring_moved(&item.link)
+
+
+cdef class Table:
+    def __init__(self, MemoryPool pool not None, eviction="adaptive", double weight=1):
+        self.pool = pool
+        self.owner = pool.open_account(self, weight)
+        self.index = Index()
+        self.queues = Queues(levelled=eviction == "adaptive")
+        if eviction == "lru":
+            self.queues.set_weights([1] * RANGES)
+        self.flush_at = INFINITY
+
+    cdef Item* find(self, const char* key, size_t length, double now) noexcept:
+        """Return the live item or NULL. Finding an item does not count as using it."""
+        cdef Item* item = self.index.find(key, length, hash_key(key, length))
+        flush_if_due(self, now)
+        if item != NULL and is_dead(self, item, now):
+            self.remove(item)
+            self.reclaimed += 1
+            return NULL
+        return item
+
+    cdef Item* insert(
+        self, const char* key, size_t length, Entry* entry, int wanted_range, double now
+    ) noexcept:
+        """Replace the key's item. NULL means no room, and the old item is gone all the same."""
+        cdef uint32_t hashed = hash_key(key, length)
+        cdef Item* item = self.index.find(key, length, hashed)
+        cdef size_t needed = header_bytes() + length + entry.value_bytes
+        cdef size_t charge = self.charge(needed, entry.flags)
+        cdef MemoryPool pool = self.pool
+        cdef int uses = 0
+        flush_if_due(self, now)
+        if item != NULL:
+            uses = item.uses
+            if wanted_range == NO_DEADLINE:
+                wanted_range = item.deadline_range
+            if self._same_room(item, needed, charge):
+                write(item, entry, now)
+                self.queues.rewrite(item, wanted_range)
+                self.total_items += 1
+                return item
+            self.remove(item)
+
+        if charge > pool.limit_bytes:
+            return NULL
+        # Just after the limit was lowered, it is enough not to grow.
+        if not self._evict_until(max(pool.limit_bytes, pool.used_bytes) - charge, charge, now):
+            return NULL
+        item = pool.arena.allocate(needed)
+        if item == NULL:
+            return NULL
+        item.hash = hashed
+        item.key_bytes = length
+        item.owner = self.owner
+        item.deadline_range = wanted_range
+        memcpy(item_key(item), key, length)
+        write(item, entry, now)
+        self.index.add(item)
+        self.queues.add(item, charge, uses)
+        pool.add(self.owner, charge)
+        self.total_items += 1
+        if pool.arena.hole_bytes > pool.arena.hole_allowance:
+            compact(pool, charge + STEP_BYTES)
+            return self.index.find(key, length, hashed)
+        return item
+
+    cdef void remove(self, Item* item) noexcept:
+        self.pool.add(self.owner, -<Py_ssize_t>self.charge(item_bytes(item), item.flags))
+        self.index.remove(item)
+        self.queues.remove(item)
+        self.pool.arena.release(item)
+
+    cpdef void flush(self, double at, double now) noexcept:
+        """Kill every item that exists at `at`, in constant time. Memory comes back later."""
+        flush_if_due(self, now)
+        self.flush_at = at
+        flush_if_due(self, now)
+
+    cdef size_t charge(self, size_t needed, uint32_t flags) noexcept:
+        """What an item counts for against the limit."""
+        return occupied_bytes(needed)
+
+    cdef bint _same_room(self, Item* item, size_t needed, size_t charge) noexcept:
+        cdef size_t held = item_bytes(item)
+        return slot_bytes(needed) == slot_bytes(held) and charge == self.charge(held, item.flags)
+
+    cdef bint _evict_until(self, size_t goal_bytes, size_t charge, double now) noexcept:
+        cdef Table table
+        cdef Item* item
+        cdef int debtor
+        while self.pool.used_bytes > goal_bytes:
+            debtor = self.pool.debtor(self.owner, charge)
+            if debtor < 0:
+                return False
+            table = <Table>self.pool.tables[debtor]
+            flush_if_due(table, now)
+            item = table.queues.victim(table.flushed_tick)
+            if is_dead(table, item, now):
+                table.reclaimed += 1
+            else:
+                table.evictions += 1
+            table.remove(item)
+        return True
+
+    def sweep(self, double now, size_t buckets):
+        """Reclaim dead items from the next few buckets, and return how many there were."""
+        cdef Item* item
+        cdef Item* following
+        cdef size_t dead = 0
+        flush_if_due(self, now)
+        for _ in range(min(buckets, self.index.buckets)):
+            self.sweep_bucket = (self.sweep_bucket + 1) % self.index.buckets
+            item = self.index.bucket(self.sweep_bucket)[0]
+            while item != NULL:
+                following = item.chain
+                if is_dead(self, item, now):
+                    self.remove(item)
+                    dead += 1
+                item = following
+        self.reclaimed += dead
+        if dead and self.queues.history.length:
+            self.queues.history.fit(self.index.items)
+        cdef MemoryPool pool = self.pool
+        if pool.used_bytes > pool.limit_bytes:
+            excess = min(pool.used_bytes - pool.limit_bytes, <size_t>STEP_BYTES)
+            self._evict_until(pool.used_bytes - excess, 0, now)
+        compact(pool, 2 * STEP_BYTES)
+        return dead
+
+    def get(self, bytes key not None, double now, double deadline=INFINITY):
+        """Return (value, flags, cas, expires_at) or None. A value of None is a known absence."""
+        cdef Item* item = self.find(key, len(key), now)
+        if item == NULL:
+            return None
+        self.queues.use(item, deadline_range(deadline))
+        value = None if item.marks & ABSENT else item_value(item)[:item.value_bytes]
+        return value, item.flags, item.cas, item_expiry(item)
+
+    def put(
+        self,
+        bytes key not None,
+        bytes value,
+        double now,
+        *,
+        uint32_t flags=0,
+        uint64_t cas=0,
+        double expires_at=INFINITY,
+        double drop_at=INFINITY,
+        double deadline=INFINITY,
+    ):
+        """Keep a value, or with None an absence, and say whether it fitted."""
+        if not 0 < len(key) <= 250:
+            raise ValueError("a key has 1 to 250 bytes")
+        cdef bytes data = value or b""
+        cdef Entry entry = Entry(data, len(data), flags, cas, expires_at)
+        cdef Item* item = self.insert(key, len(key), &entry, deadline_range(deadline), now)
+        if item == NULL:
+            return False
+        set_expiry(item, expires_at, drop_at)
+        item.marks = ABSENT if value is None else 0
+        return True
+
+    def delete(self, bytes key not None, double now):
+        cdef Item* item = self.find(key, len(key), now)
+        if item != NULL:
+            self.remove(item)
+        return item != NULL
+
+    def set_weight(self, double weight):
+        self.pool.set_weight(self.owner, weight)
+
+    def __len__(self):
+        return self.index.items
+
+    @property
+    def used_bytes(self):
+        return self.pool.accounts[self.owner].used_bytes
+
+    @property
+    def share_bytes(self):
+        return self.pool.share_bytes(self.owner)

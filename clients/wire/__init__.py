@@ -1,1 +1,0 @@
-"""The client's side of memcached's text protocol. Nothing here is public."""

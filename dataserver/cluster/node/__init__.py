@@ -1,0 +1,1 @@
+"""A dataserver as a member of a cluster. Start with `server.py`."""

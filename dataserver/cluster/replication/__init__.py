@@ -1,0 +1,1 @@
+"""How a partition's writes reach every replica. Start with `primary.py`."""

@@ -1,0 +1,4 @@
+"""One dataserver: its connections, and the two queues that share it among tenants.
+
+Start with `node.py`.
+"""

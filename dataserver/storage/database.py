@@ -1,0 +1,245 @@
+"""One tenant's LevelDB. Calls block, and take the time as an argument.
+
+    "r" key               the record
+    "x" expiry u64 key    the size of the value, for a record that expires
+
+The "x" entries let expired records be found without a scan. They are only hints: a record is
+reclaimed by its own expiry. Any thread may read, but only one `Batch` may exist at a time.
+"""
+
+import contextlib
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+import plyvel
+
+from microfuge.core.errors import OutcomeUnknown, StoreError
+from microfuge.core.record import Record
+from microfuge.dataserver.storage.record import NEVER, Stored, decode, encode
+
+_RECORD = b"r"
+_HINT = b"x"
+_HINT_PREFIX_BYTES = 9
+_LEVEL_MEGABYTES = re.compile(rb"(\d+) +(\d+)$", re.MULTILINE)
+
+
+class Database:
+    def __init__(self, path: Path) -> None:
+        try:
+            # Without paranoid checks, recovery skips a damaged log and old values come back.
+            self._db = plyvel.DB(
+                str(path), create_if_missing=True, paranoid_checks=True, bloom_filter_bits=10
+            )
+        except plyvel.Error as error:
+            raise StoreError(f"cannot open the LevelDB in {path}: {_cause(error)}") from error
+        self._write_failure: str | None = None
+
+    def get(self, key: bytes, now_ms: int) -> Record | None:
+        stored = self.load(key)
+        return None if stored is None else stored.live(now_ms)
+
+    def load(self, key: bytes) -> Stored | None:
+        """Return the record, even if it has expired."""
+        data = self.encoded(key)
+        return None if data is None else decode(key, data)
+
+    def encoded(self, key: bytes) -> bytes | None:
+        try:
+            data: bytes | None = self._db.get(self.name_of(key), verify_checksums=True)
+        except plyvel.Error as error:
+            raise StoreError(f"LevelDB cannot read: {_cause(error)}") from error
+        return data
+
+    def name_of(self, key: bytes) -> bytes:
+        return _RECORD + key
+
+    def snapshot(self) -> object:
+        """The database as it is now, for `entries`, until the result is dropped."""
+        return self._db.snapshot()
+
+    def entries(
+        self, start: bytes, stop: bytes | None, snapshot: object = None
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """Yield the keys from `start` and below `stop`, in order, each with its encoded record."""
+        return self.under(_RECORD, start, stop, snapshot)
+
+    def under(
+        self, prefix: bytes, start: bytes = b"", stop: bytes | None = None, snapshot: object = None
+    ) -> Iterator[tuple[bytes, bytes]]:
+        """The same for the names that start with `prefix`, which is left off."""
+        source: plyvel.DB = snapshot or self._db
+        after = (int.from_bytes(prefix) + 1).to_bytes(len(prefix))
+        name, end = prefix + start, after if stop is None else prefix + stop
+        options = {"verify_checksums": True, "fill_cache": False}
+        try:
+            with source.iterator(start=name, stop=end, **options) as entries:
+                for name, data in entries:
+                    yield name[len(prefix) :], data
+            # plyvel's iterator reports a damaged block only if a readable entry follows it. The
+            # raw one always does, but cannot read a snapshot, so it goes over the end again.
+            with self._db.raw_iterator(**options) as rest:
+                rest.seek(name)
+                while rest.valid() and rest.key() < end:
+                    rest.next()
+        except plyvel.Error as error:
+            raise StoreError(f"LevelDB cannot read: {_cause(error)}") from error
+
+    def adopt(self, entries: list[tuple[bytes, bytes]]) -> None:
+        """Take records from another database's `entries`. Corrupt ones stay corrupt."""
+        names: dict[bytes, bytes | None] = {}
+        for key, data in entries:
+            names[self.name_of(key)] = data
+            with contextlib.suppress(StoreError):
+                if (stored := decode(key, data)).expiry_ms != NEVER:
+                    names[_hint(key, stored.expiry_ms)] = len(stored.value).to_bytes(4)
+        self.write(names)
+
+    def disown(self, keys: list[bytes]) -> None:
+        self.write({self.name_of(key): None for key in keys})
+
+    def compacted_bytes(self) -> tuple[int, int]:
+        """What flushes and compactions have read and written, to the nearest MB of each level."""
+        levels = _LEVEL_MEGABYTES.findall(self._db.get_property(b"leveldb.stats"))
+        return sum(int(mb) for mb, _ in levels) << 20, sum(int(mb) for _, mb in levels) << 20
+
+    def due(self, after: bytes, now_ms: int, max_count: int, max_bytes: int) -> list[bytes]:
+        """Return the next hints whose time has come, for `Batch.reclaim`."""
+        hints: list[bytes] = []
+        bounds = {"start": max(after + b"\0", _HINT), "stop": _hint(b"", now_ms + 1)}
+        try:
+            with self._db.iterator(**bounds, verify_checksums=True, fill_cache=False) as entries:
+                for hint, size in entries:
+                    hints.append(hint)
+                    max_bytes -= int.from_bytes(size)
+                    if len(hints) == max_count or max_bytes <= 0:
+                        break
+        except plyvel.Error as error:
+            raise StoreError(f"LevelDB cannot read: {_cause(error)}") from error
+        return hints
+
+    def write(self, entries: dict[bytes, bytes | None]) -> None:
+        """Set or delete all the entries or none, and return once that is on disk."""
+        if self._write_failure:
+            raise StoreError(f"LevelDB takes no writes until a restart: {self._write_failure}")
+        batch = self._db.write_batch(sync=True)
+        for name, data in entries.items():
+            if data is None:
+                batch.delete(name)
+            else:
+                batch.put(name, data)
+        try:
+            batch.write()
+        except plyvel.Error as error:
+            # The log may now end in half a record, and recovery could not read past that.
+            self._write_failure = _cause(error)
+            raise OutcomeUnknown(f"LevelDB cannot write: {self._write_failure}") from error
+
+    def close(self) -> None:
+        """plyvel does not wait for calls in other threads, so the caller must."""
+        self._db.close()
+
+
+class Batch:
+    """Writes that share one sync. Each sees those before it."""
+
+    def __init__(self, database: Database, now_ms: int) -> None:
+        self._database = database
+        self._now_ms = now_ms
+        self._records: dict[bytes, Stored | None] = {}
+        self._entries: dict[bytes, bytes | None] = {}
+
+    def put(self, key: bytes, new: Record) -> bool:
+        # The old record is read only to drop its hint, which would pile up under a hot key.
+        previous = None
+        if new.ttl:
+            with contextlib.suppress(StoreError):  # A put may replace a corrupt record.
+                previous = self._load(key)
+        self._replace(key, previous, Stored(new.value, new.flags, self._expiry_ms(new)))
+        return True
+
+    def delete(self, key: bytes) -> bool:
+        try:
+            previous = self._load(key)
+        except StoreError:
+            self._replace(key, None, None)
+            return True
+        if previous is None:
+            return False
+        self._replace(key, previous, None)
+        return not previous.expired(self._now_ms)
+
+    def swap(self, key: bytes, old: Record | None, new: Record | None, keep_ttl: bool) -> bool:
+        previous = self._load(key)
+        live = None if previous is None or previous.expired(self._now_ms) else previous
+        if _content(live) != _content(old):
+            return False
+        if new is None:
+            self._replace(key, previous, None)
+        else:
+            expiry_ms = live.expiry_ms if keep_ttl and live else self._expiry_ms(new)
+            self._replace(key, previous, Stored(new.value, new.flags, expiry_ms))
+        return True
+
+    def reclaim(self, hints: list[bytes]) -> bool:
+        for hint in hints:
+            key = hint[_HINT_PREFIX_BYTES:]
+            self._entries[hint] = None
+            with contextlib.suppress(StoreError):  # A corrupt record stays, and stays an error.
+                stored = self._load(key)
+                if stored and stored.expired(self._now_ms):
+                    self._replace(key, stored, None)
+        return True
+
+    def encoded(self, key: bytes) -> bytes | None:
+        name = self._database.name_of(key)
+        return self._entries[name] if name in self._entries else self._database.encoded(key)
+
+    def put_encoded(self, key: bytes, data: bytes | None) -> None:
+        """Take a record as another database has it. A corrupt one stays corrupt."""
+        previous = new = None
+        with contextlib.suppress(StoreError):
+            new = None if data is None else decode(key, data)
+            previous = self._load(key) if new and new.expiry_ms != NEVER else None
+        self._replace(key, previous, new)
+        self._entries[self._database.name_of(key)] = data
+
+    def put_entry(self, name: bytes, data: bytes | None) -> None:
+        """Set or delete something that is not a record."""
+        self._entries[name] = data
+
+    def commit(self) -> None:
+        if self._entries:
+            self._database.write(self._entries)
+
+    def _load(self, key: bytes) -> Stored | None:
+        return self._records[key] if key in self._records else self._database.load(key)
+
+    def _expiry_ms(self, record: Record) -> int:
+        return self._now_ms + math.ceil(record.ttl * 1000) if record.ttl else NEVER
+
+    def _replace(self, key: bytes, previous: Stored | None, new: Stored | None) -> None:
+        self._entries[self._database.name_of(key)] = None if new is None else encode(key, new)
+        self._records[key] = new
+        if previous and previous.expiry_ms != NEVER:
+            self._entries[_hint(key, previous.expiry_ms)] = None
+        if new and new.expiry_ms != NEVER:
+            self._entries[_hint(key, new.expiry_ms)] = len(new.value).to_bytes(4)
+
+
+def _hint(key: bytes, expiry_ms: int) -> bytes:
+    return _HINT + expiry_ms.to_bytes(8) + key
+
+
+def _content(record: Record | Stored | None) -> tuple[bytes, int] | None:
+    return None if record is None else (record.value, record.flags)
+
+
+def _cause(error: Exception) -> str:
+    """LevelDB's status without the file name or key that it may quote."""
+    if isinstance(error, plyvel.CorruptionError):
+        return "its files are corrupt"
+    status = error.args[0]
+    text = status.decode(errors="replace") if isinstance(status, bytes) else str(status)
+    return text.rpartition(": ")[2]

@@ -1,0 +1,201 @@
+"""A tenant's LevelDB as asyncio sees it.
+
+Reads run in a pool of threads. Writes run in one thread, in the order they came, which makes
+`swap` and reclaiming atomic. Those that arrive during one sync share the next (group commit).
+"""
+
+import asyncio
+import logging
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Self, TypeVar
+
+from microfuge.core.errors import OutcomeUnknown, StoreError
+from microfuge.core.record import Record
+from microfuge.dataserver.storage.database import Batch, Database
+from microfuge.dataserver.storage.usage import Usage, thread_io
+
+READ_THREADS = 8
+MAX_QUEUED = 4096
+GROUP_BYTES = 4 * 1024 * 1024
+RECLAIM_COUNT = 256
+RECLAIM_IDLE_SECONDS = 1.0
+
+log = logging.getLogger(__name__)
+T = TypeVar("T")
+
+
+def steady_clock() -> Callable[[], int]:
+    """Unix milliseconds that start from the wall clock and ignore its later steps."""
+    offset_ns = time.time_ns() - time.monotonic_ns()
+    return lambda: (offset_ns + time.monotonic_ns()) // 1_000_000
+
+
+@dataclass(slots=True, eq=False)
+class _Write:
+    apply: Callable[[Batch], bool]
+    size_bytes: int
+    usage: Usage
+    done: asyncio.Future[bool]
+
+
+class Engine:
+    def __init__(self, database: Database, now_ms: Callable[[], int]) -> None:
+        self.database = database
+        self.now_ms = now_ms
+        self.reclaim_bytes = 0.0
+        """Written in removing expired records."""
+        self._loop = asyncio.get_running_loop()
+        self._readers = ThreadPoolExecutor(READ_THREADS, "leveldb-read")
+        self._writer = ThreadPoolExecutor(1, "leveldb-write")
+        self._reads = 0
+        self._writes: dict[_Write, None] = {}  # A queue that a cancelled write can leave.
+        self._wake = asyncio.Event()
+        self._closing: asyncio.Task[None] | None = None
+        self._committer = asyncio.create_task(self._commit_forever())
+        self._reclaimer = asyncio.create_task(self._reclaim_forever())
+
+    @classmethod
+    async def open(cls, path: Path, now_ms: Callable[[], int] | None = None) -> Self:
+        return cls(await asyncio.to_thread(Database, path), now_ms or steady_clock())
+
+    async def get(self, key: bytes) -> Record | None:
+        return await self._read(lambda: self.database.get(key, self.now_ms()))
+
+    async def put(self, key: bytes, new: Record) -> None:
+        await self._write(lambda batch: batch.put(key, new), len(new.value))
+
+    async def delete(self, key: bytes) -> bool:
+        return await self._write(lambda batch: batch.delete(key))
+
+    async def swap(
+        self, key: bytes, old: Record | None, new: Record | None, *, keep_ttl: bool = False
+    ) -> bool:
+        size_bytes = len(new.value) if new else 0
+        return await self._write(lambda batch: batch.swap(key, old, new, keep_ttl), size_bytes)
+
+    def start_read(self, call: Callable[[], T]) -> asyncio.Future[T]:
+        """Run `call` in a reader thread."""
+        self._admit(self._reads)
+        result = self._loop.run_in_executor(self._readers, call)
+        self._reads += 1
+        result.add_done_callback(self._read_ended)
+        return result
+
+    def start_write(
+        self, apply: Callable[[Batch], bool], size_bytes: int, usage: Usage
+    ) -> asyncio.Future[bool]:
+        """Add to the next group. By the time that is on disk, `usage` holds what this took."""
+        return self._queue(apply, size_bytes, usage).done
+
+    async def close(self) -> None:
+        """Refuse new calls, finish those already made, and close the database."""
+        self._closing = self._closing or asyncio.create_task(self._drain())
+        await asyncio.shield(self._closing)
+
+    async def _drain(self) -> None:
+        self._reclaimer.cancel()
+        self._wake.set()
+        await asyncio.wait([self._reclaimer, self._committer])
+        for step in (self._readers.shutdown, self._writer.shutdown, self.database.close):
+            await asyncio.to_thread(step)
+
+    def _admit(self, queued: int) -> None:
+        if self._closing:
+            raise StoreError("the store is closed")
+        if queued >= MAX_QUEUED:
+            raise StoreError("LevelDB has too many calls waiting")
+
+    async def _read(self, call: Callable[[], T]) -> T:
+        # A cancelled read still takes room in the pool's queue, so it counts until it has run.
+        return await asyncio.shield(self.start_read(call))
+
+    def _read_ended(self, _: object) -> None:
+        self._reads -= 1
+
+    async def _write(self, apply: Callable[[Batch], bool], size_bytes: int = 0) -> bool:
+        write = self._queue(apply, size_bytes, Usage())
+        try:
+            return await write.done
+        finally:
+            self._writes.pop(write, None)
+
+    def _queue(self, apply: Callable[[Batch], bool], size_bytes: int, usage: Usage) -> _Write:
+        self._admit(len(self._writes))
+        write = _Write(apply, size_bytes, usage, self._loop.create_future())
+        self._writes[write] = None
+        self._wake.set()
+        return write
+
+    async def _commit_forever(self) -> None:
+        while self._writes or not self._closing:
+            group = self._take_group()
+            if not group:
+                self._wake.clear()
+                await self._wake.wait()
+                continue
+            outcomes = await self._loop.run_in_executor(self._writer, self._commit, group)
+            for write, outcome in zip(group, outcomes, strict=True):
+                if write.done.cancelled():
+                    continue
+                if isinstance(outcome, Exception):
+                    write.done.set_exception(outcome)
+                else:
+                    write.done.set_result(outcome)
+
+    def _take_group(self) -> list[_Write]:
+        group, size_bytes = [], 0
+        for write in self._writes:
+            group.append(write)
+            size_bytes += write.size_bytes
+            if size_bytes >= GROUP_BYTES:
+                break
+        for write in group:
+            del self._writes[write]
+        return group
+
+    def _commit(self, group: list[_Write]) -> list[bool | Exception]:
+        """Runs in the writer thread. Every failure goes to a caller, so the queue keeps moving."""
+        batch = Batch(self.database, self.now_ms())
+        outcomes: list[bool | Exception] = []
+        for write in group:
+            try:
+                outcomes.append(write.apply(batch))
+            except Exception as error:
+                outcomes.append(error)
+            write.usage.read_bytes, _ = thread_io()
+        try:
+            batch.commit()
+        except StoreError as error:
+            return [type(error)(*error.args) for _ in group]
+        except Exception as error:
+            return [OutcomeUnknown(f"LevelDB cannot write: {type(error).__name__}") for _ in group]
+        _, written_bytes = thread_io()
+        total = sum(write.size_bytes + 1 for write in group)
+        for write in group:
+            write.usage.group_bytes = written_bytes
+            write.usage.share = (write.size_bytes + 1) / total
+        return outcomes
+
+    async def _reclaim_forever(self) -> None:
+        # Going on from the last hint saves stepping over the tombstones of all before it.
+        after, failing = b"", False
+        while True:
+            due = partial(self.database.due, after, self.now_ms(), RECLAIM_COUNT, GROUP_BYTES)
+            try:
+                hints = await self._read(due)
+                if hints:
+                    usage, size_bytes = Usage(), sum(map(len, hints))
+                    await self.start_write(partial(Batch.reclaim, hints=hints), size_bytes, usage)
+                    self.reclaim_bytes += usage.group_bytes * usage.share
+                    after, failing = hints[-1], False
+                    continue
+            except StoreError as error:
+                if not failing and not self._closing:
+                    log.warning("cannot reclaim expired records: %s", error)
+                failing = True
+            await asyncio.sleep(RECLAIM_IDLE_SECONDS)

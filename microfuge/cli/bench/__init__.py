@@ -1,0 +1,1 @@
+"""`microfuge bench` and `microfuge demo`. Start with `commands.py`."""

@@ -1,0 +1,1 @@
+"""`microfuge plan`, and how a plan is shown. Start with `commands.py`."""

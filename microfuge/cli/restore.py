@@ -1,3 +1,0 @@
-from microfuge.cli.backup import restore
-
-__all__ = ["restore"]

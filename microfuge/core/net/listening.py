@@ -1,0 +1,115 @@
+"""Listening sockets for every server: TCP or Unix, plain or TLS."""
+
+import asyncio
+import contextlib
+import os
+import resource
+import socket
+import stat
+from collections.abc import Callable, Iterable
+from pathlib import Path
+
+from microfuge.core.errors import SettingsError
+from microfuge.core.net.tls import server_tls
+from microfuge.core.settings.schema import ServerSettings
+from microfuge.core.units import Address, Endpoint
+
+HANDSHAKE_SECONDS = 10.0
+RESERVED_FILES = 4096  # for the store's sockets and LevelDB's tables
+
+
+class ListeningSockets:
+    def __init__(self, settings: ServerSettings) -> None:
+        """Reads the TLS files at once, so that privileges can be dropped before listening."""
+        self._settings = settings
+        self._tls = server_tls(settings)
+        self._servers: dict[Address | str, asyncio.Server] = {}
+        _allow_open_files(settings.max_connections + RESERVED_FILES)
+
+    async def add_all(
+        self, wanted: Iterable[tuple[Endpoint, Callable[[], asyncio.Protocol]]]
+    ) -> list[Address | str]:
+        """Listen on all of them, or on none. Returns their paths, or addresses with real ports."""
+        places: list[Address | str] = []
+        try:
+            for endpoint, connect in wanted:
+                places.append(await self.add(endpoint, connect))
+        except BaseException:
+            self.close(places)
+            raise
+        return places
+
+    def close(self, places: Iterable[Address | str] | None = None) -> None:
+        """Stop listening there, or everywhere. Open connections stay."""
+        for place in list(self._servers if places is None else places):
+            self._servers.pop(place).close()
+            if isinstance(place, str):
+                with contextlib.suppress(OSError):
+                    Path(place).unlink()
+
+    def renew_certificate(self) -> None:
+        """Read it again, for new connections. A bad one leaves the old one in use."""
+        if self._tls is not None and self._settings.tls_cert is not None:
+            server_tls(self._settings)
+            self._tls.load_cert_chain(self._settings.tls_cert, self._settings.tls_key, password="")
+
+    async def add(
+        self, endpoint: Endpoint, connect: Callable[[], asyncio.Protocol]
+    ) -> Address | str:
+        loop, place, backlog = asyncio.get_running_loop(), endpoint.place, self._settings.backlog
+        try:
+            if isinstance(place, str):
+                unix = self._bind_unix(Path(place))
+                server = await loop.create_unix_server(connect, sock=unix, backlog=backlog)
+                self._servers[place] = server
+                return place
+            tls = None if endpoint.plain else self._tls
+            server = await loop.create_server(
+                connect,
+                *place,
+                backlog=backlog,
+                ssl=tls,
+                ssl_handshake_timeout=HANDSHAKE_SECONDS if tls else None,
+            )
+        except (OSError, UnicodeError) as error:
+            raise SettingsError(f"cannot listen on {place}: {_cause(error)}") from None
+        self._servers[address := Address(*server.sockets[0].getsockname()[:2])] = server
+        return address
+
+    def _bind_unix(self, path: Path) -> socket.socket:
+        _remove_if_stale(path)
+        unix = socket.socket(socket.AF_UNIX)
+        # Set before the file exists, so that it is never open to more people than was asked.
+        umask = os.umask(0o777 & ~self._settings.unix_mask)
+        try:
+            unix.bind(str(path))
+        except OSError:
+            unix.close()
+            raise
+        finally:
+            os.umask(umask)
+        return unix
+
+
+def _remove_if_stale(path: Path) -> None:
+    """Remove a socket that a killed server left, but neither a live one nor any other file."""
+    if path.exists() and stat.S_ISSOCK(path.lstat().st_mode):
+        with socket.socket(socket.AF_UNIX) as probe:
+            probe.setblocking(False)
+            try:
+                probe.connect(str(path))
+            except ConnectionRefusedError:
+                path.unlink()
+
+
+def _cause(error: OSError | UnicodeError) -> str:
+    if isinstance(error, socket.gaierror | UnicodeError):
+        return "unknown host"
+    return os.strerror(error.errno) if error.errno else str(error)
+
+
+def _allow_open_files(wanted: int) -> None:
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))

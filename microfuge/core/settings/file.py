@@ -1,0 +1,109 @@
+"""Builds `Settings` from a TOML file and flags, or says in one line what is wrong."""
+
+import difflib
+import re
+import tomllib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+
+from pydantic import BaseModel, ValidationError
+from pydantic_core import ErrorDetails
+
+from microfuge.core.errors import SettingsError
+from microfuge.core.files import read_text
+from microfuge.core.settings import Settings
+
+Model = TypeVar("Model", bound=BaseModel)
+
+_UP_TO_COMMENT = r"""(?:[^"'#]|"(?:\\.|[^"\\])*"|'[^']*')*#"""
+_SLIPS = {
+    "[\u2018\u2019\u201c\u201d]": 'use straight quotes: "',
+    "\u00a0": "it has a non-breaking space",
+    r'"[^"]*\\': "put a path with backslashes in single quotes",
+    r"^[^#=]*=\s*(True|False|TRUE|FALSE)\b": "write true or false in lower case",
+    r"^[^#=]*=\s*\d+,\d+\s*(#|$)": "write a number with a decimal point, and no comma",
+    r"^[^#=]*=\s*[\d.]*\s*[A-Za-z:/]": 'put text, sizes and durations in quotes, as in "16MB"',
+}
+
+
+class Override(NamedTuple):
+    """A value from a flag or variable, which `source` names. `key` may hold `*` for each tenant."""
+
+    source: str
+    key: str
+    value: object
+
+
+def load_settings(
+    path: Path | None, overrides: Iterable[Override] = (), *, again: bool = False
+) -> Settings:
+    document = read_toml(path) if path else {}
+    if path and again and not document:  # It may be half saved, and would undo every token.
+        raise SettingsError(f"{path}: the file is empty")
+    return settings_of(document, path, overrides)
+
+
+def settings_of(
+    document: dict[str, Any], path: Path | None, overrides: Iterable[Override] = ()
+) -> Settings:
+    if not document.get("tenants"):
+        document["tenants"] = {"default": {}}
+    settings = validate(Settings, document, f"{path}: ")
+    for override in overrides:
+        _assign(document, override.key.split("."), override.value)
+        settings = validate(Settings, document, f"{override.source}: ", name_key=False)
+    return settings
+
+
+def read_toml(path: Path) -> dict[str, Any]:
+    text = read_text(path, comment=_UP_TO_COMMENT)
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise SettingsError(f"{path}: not valid TOML: {error}{_hint(text, error)}") from None
+    except RecursionError:
+        raise SettingsError(f"{path}: nested too deeply") from None
+
+
+def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
+    """Name the usual slips. The line itself is not shown, since it may hold a token."""
+    place = re.search(r"at line (\d+)", str(error))
+    line = text.split("\n")[int(place[1]) - 1 if place else -1]
+    return next((f"; {hint}" for slip, hint in _SLIPS.items() if re.search(slip, line)), "")
+
+
+def _assign(table: dict[str, Any], key: list[str], value: object) -> None:
+    first, *rest = key
+    if not rest:
+        table[first] = value
+        return
+    for inner in table.values() if first == "*" else [table.setdefault(first, {})]:
+        _assign(inner, rest, value)
+
+
+def validate(
+    model: type[Model], document: dict[str, Any], prefix: str, *, name_key: bool = True
+) -> Model:
+    try:
+        return model.model_validate(document)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        if name_key and problem["loc"]:
+            prefix += ".".join(repr(part).strip("'") for part in problem["loc"]) + ": "
+        raise SettingsError(prefix + _explain(problem, model)) from None
+
+
+def _explain(problem: ErrorDetails, model: type[BaseModel]) -> str:
+    if problem["type"] == "extra_forbidden":
+        # A file's sections share a base class.
+        base: type[BaseModel] = model.__mro__[1]
+        known = {name for section in base.__subclasses__() for name in section.model_fields}
+        name = str(problem["loc"][-1])
+        if name in known:
+            return "this setting belongs in another section"
+        close = difflib.get_close_matches(name.lower(), known, n=1)
+        return "unknown setting" + (f"; did you mean {close[0]}?" if close else "")
+    if problem["type"] in ("model_type", "dict_type"):
+        return "must be a table"
+    return problem["msg"].removeprefix("Value error, ").replace("Input should", "must")

@@ -1,0 +1,1 @@
+"""Users' tables of rows and columns, as traces use them. Start with `layout.py`."""

@@ -1,0 +1,86 @@
+"""The gateway's copies of what the store holds, and their cas tokens.
+
+A token must outlive eviction, yet a store may hold nothing but plain bytes. So its high bits are
+a digest of the value and flags. Its low bits number the write that made the copy, which tells
+apart two writes of the same value; they are 0, for unknown, in a copy read from the store.
+"""
+
+import hashlib
+import itertools
+import math
+import time
+from typing import TYPE_CHECKING
+
+from microfuge.pipeline.cache import Entry, Miss
+
+if TYPE_CHECKING:
+    from microfuge.cache.storage.table import Table
+
+SERIAL_BITS = 15
+SERIAL_MASK = (1 << SERIAL_BITS) - 1
+
+
+# The pipeline sees all writes to this cache, and outdates its own fills.
+_MISS = Miss(lease=0)
+
+
+def accepts(entry: Entry, cas: int) -> bool:
+    """Say whether `cas` could have come from this entry."""
+    return cas == entry.cas or cas & ~SERIAL_MASK == entry.cas
+
+
+def _digest(value: bytes, flags: int) -> int:
+    digest = hashlib.blake2b(value, digest_size=6, salt=flags.to_bytes(4)).digest()
+    return (int.from_bytes(digest) or 1) << SERIAL_BITS
+
+
+class LocalCache:
+    def __init__(
+        self, table: "Table", *, fill_ttl: float, absent_ttl: float, max_value_bytes: int
+    ) -> None:
+        self._table = table
+        self._fill_ttl = fill_ttl
+        self._absent_ttl = absent_ttl
+        self._max_value_bytes = max_value_bytes
+        self._serials = itertools.cycle(range(1, SERIAL_MASK + 1))
+
+    async def get(self, key: bytes, budget: float) -> Entry | Miss | None:
+        found = self._table.get(key, time.monotonic(), budget)
+        if found is None:
+            return _MISS
+        value, flags, cas, expires_at = found
+        return None if value is None else Entry(value, flags, cas, expires_at)
+
+    async def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
+        self.fill(key, entry, budget, at, 0)
+
+    def drop(self, key: bytes) -> None:
+        self._table.delete(key, time.monotonic())
+
+    def fill(
+        self, key: bytes, entry: Entry | None, budget: float, asked_at: float, lease: int
+    ) -> None:
+        now = time.monotonic()
+        drop_at = asked_at + (self._absent_ttl if entry is None else self._fill_ttl)
+        value, flags, cas, expires_at = entry or (None, 0, 0, math.inf)
+        if min(drop_at, expires_at) <= now or len(value or b"") > self._max_value_bytes:
+            self._table.delete(key, now)
+            return
+        self._table.put(
+            key,
+            value,
+            now,
+            flags=flags,
+            cas=cas,
+            expires_at=expires_at,
+            drop_at=drop_at,
+            deadline=budget,
+        )
+
+    def stamp(self, entry: Entry, *, written: bool) -> Entry:
+        serial = next(self._serials) if written else 0
+        return entry._replace(cas=_digest(entry.value, entry.flags) | serial)
+
+    def recognise(self, key: bytes, entry: Entry) -> Entry:
+        _, _, cas, _ = self._table.get(key, time.monotonic()) or entry
+        return entry._replace(cas=cas) if accepts(entry, cas) else entry

@@ -1,0 +1,1 @@
+"""Redis, alone, with replicas or as a cluster. Start with `records.py`."""

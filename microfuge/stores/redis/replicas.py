@@ -1,0 +1,147 @@
+"""Redis primaries with their replicas, and which of them are fit to read.
+
+A replica is fit while it answers, is linked to its primary and has that primary's replication ID.
+Otherwise it may be empty, stale without bound, or a copy of other data.
+
+A replica is never believed that a key is absent. It may have restarted empty since the last check,
+and while a slot moves it loses the slot's keys without redirecting anyone.
+"""
+
+import asyncio
+import logging
+import re
+from abc import abstractmethod
+from collections.abc import Coroutine, Mapping, Sequence
+from contextlib import AsyncExitStack, suppress
+from functools import partial
+from typing import Any
+
+from microfuge.core.errors import StoreError
+from microfuge.core.record import Record
+from microfuge.core.units import Address
+from microfuge.stores.redis.pool import Command, RedisPools
+from microfuge.stores.redis.records import RecordStore, read
+from microfuge.stores.redis.url import RedisURL
+
+log = logging.getLogger(__name__)
+
+CHECK_EVERY_SECONDS = 1.0
+CHECK_TIMEOUT_SECONDS = 1.0
+
+
+class ReplicatedStore(RecordStore):
+    def __init__(self, url: RedisURL, *, cluster: bool) -> None:
+        super().__init__(cluster=cluster)
+        self._pools = RedisPools(url)
+        # Apart, because a demoted primary would answer `get` on a READONLY connection.
+        self._replica_pools = RedisPools(url, readonly=cluster)
+        self._cleanup = AsyncExitStack()
+        self._replicas: Mapping[Address, Sequence[Address]] = {}
+        self._replication_ids: dict[Address, bytes | None] = {}
+        self._fit: dict[Address, bool] = {}
+
+    @abstractmethod
+    async def _connect(self) -> None:
+        """Reach the primaries, or fail."""
+
+    @abstractmethod
+    def _primary(self, key: bytes) -> Address: ...
+
+    async def open(self) -> None:
+        try:
+            await self._cleanup.enter_async_context(self._pools)
+            await self._cleanup.enter_async_context(self._replica_pools)
+            await self._connect()
+            await self._check()
+        except BaseException:
+            await self.close()
+            raise
+        self._run_until_closed(self._watch())
+
+    async def close(self) -> None:
+        await self._cleanup.aclose()
+
+    def node(self, key: bytes) -> str:
+        return str(self._primary(key))
+
+    def read_nodes(self, key: bytes) -> Sequence[str]:
+        primary = self._primary(key)
+        nodes = (primary, *self._replicas.get(primary, ()))
+        return [str(node) for node in nodes if self._fit.get(node)] or [str(primary)]
+
+    async def get_from(self, node: str, key: bytes) -> Record | None:
+        for replica in self._replicas.get(self._primary(key), ()):
+            if str(replica) == node and self._fit.get(replica):
+                with suppress(StoreError):
+                    if record := await read(partial(self._send_to_replica, replica), key):
+                        return record
+        return await self.get(key)
+
+    def _run_until_closed(self, work: Coroutine[None, None, None]) -> None:
+        self._cleanup.push_async_callback(_stop, asyncio.create_task(work))
+
+    def _follow(self, replicas: Mapping[Address, Sequence[Address]]) -> None:
+        """Take these as each primary's replicas."""
+        self._replicas = replicas
+
+    async def _send_to_replica(self, replica: Address, commands: Sequence[Command]) -> list[Any]:
+        try:
+            return await self._replica_pools[replica].call(commands, write=False)
+        except StoreError as error:
+            self._judge(replica, str(error))
+            raise
+
+    async def _watch(self) -> None:
+        while self._replicas:
+            await asyncio.sleep(CHECK_EVERY_SECONDS)
+            await self._check()
+
+    async def _check(self) -> None:
+        groups = self._replicas
+        nodes = {*groups}.union(*groups.values())
+        self._fit = {node: fit for node, fit in self._fit.items() if node in nodes}
+        self._replication_ids = {node: self._replication_ids.get(node) for node in groups}
+        await self._replica_pools.keep_only(nodes)
+        await asyncio.gather(*(self._check_group(*group) for group in groups.items()))
+
+    async def _check_group(self, primary: Address, replicas: Sequence[Address]) -> None:
+        if info := await self._replication(primary):
+            self._replication_ids[primary] = info.get(b"master_replid")
+            self._judge(primary, None)
+        await asyncio.gather(*(self._check_replica(replica, primary) for replica in replicas))
+
+    async def _check_replica(self, replica: Address, primary: Address) -> None:
+        if not (info := await self._replication(replica)):
+            return
+        if info.get(b"role") != b"slave":
+            self._judge(replica, "it is not a replica")
+        elif info.get(b"master_link_status") != b"up":
+            self._judge(replica, "it is not linked to its primary")
+        elif info.get(b"master_replid") != self._replication_ids[primary]:
+            self._judge(replica, f"it is not known to replicate {primary}")
+        else:
+            self._judge(replica, None)
+
+    async def _replication(self, node: Address) -> dict[bytes, bytes] | None:
+        try:
+            info = await self._replica_pools[node].ask(
+                (b"INFO", b"replication"), CHECK_TIMEOUT_SECONDS
+            )
+        except StoreError as error:
+            self._judge(node, str(error))
+            return None
+        return dict(re.findall(rb"(\w+):(\S*)", info)) if isinstance(info, bytes) else None
+
+    def _judge(self, node: Address, fault: str | None) -> None:
+        was_fit = self._fit.get(node)
+        self._fit[node] = not fault
+        if fault and was_fit is not False:
+            log.warning("reads avoid %s: %s", node, fault)
+            self._replica_pools.interrupt(node)
+        elif not fault and was_fit is False:
+            log.info("reads return to %s", node)
+
+
+async def _stop(task: "asyncio.Task[None]") -> None:
+    task.cancel()
+    await asyncio.wait([task])

@@ -1,0 +1,40 @@
+"""`redis://` and `rediss://`: one primary, and the replicas that the URL lists."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from microfuge.core.errors import SettingsError
+from microfuge.core.units import Address
+from microfuge.stores import limits
+from microfuge.stores.redis.pool import Command
+from microfuge.stores.redis.replicas import ReplicatedStore
+from microfuge.stores.redis.url import parse_hosts, parse_url
+
+
+class RedisStore(ReplicatedStore):
+    def __init__(self, url: str) -> None:
+        parsed = parse_url(url)
+        super().__init__(parsed, cluster=False)
+        self._address, *others = parsed.hosts
+        if others:
+            raise SettingsError(
+                "a redis:// URL has one host: list replicas in ?read_replicas=,"
+                " or use redis+cluster://"
+            )
+        if parsed.read_replicas is None:
+            return
+        if parsed.read_replicas.lower() in ("", "true", "false", "1", "0"):
+            raise SettingsError("outside a cluster, read_replicas is a list: HOST:PORT,HOST:PORT")
+        replicas = parse_hosts(parsed.read_replicas)
+        if self._address in replicas:
+            raise SettingsError("read_replicas lists the primary")
+        self._follow({self._address: replicas})
+
+    async def _connect(self) -> None:
+        await self._pools[self._address].ask((b"PING",), limits.OPEN_TIMEOUT_SECONDS)
+
+    def _primary(self, key: bytes) -> Address:
+        return self._address
+
+    async def _send(self, key: bytes, commands: Sequence[Command], *, write: bool) -> list[Any]:
+        return await self._pools[self._address].call(commands, write=write)

@@ -1,0 +1,4 @@
+"""Order, admission, concurrency and shares. Nothing here does I/O or reads a clock.
+
+Start with `queue.py`.
+"""

@@ -1,0 +1,1 @@
+"""The standalone scheduler (`server.py`) and its client (`client.py`)."""

@@ -1,0 +1,15 @@
+"""What a scheduler and its clients agree on. docs/formats.md lists the messages."""
+
+from microfuge.scheduler.policy.ticket import Kind, Outcome
+
+SERVICE = "scheduler"
+VERSION = 1
+DEFAULT_PORT = 11250
+MAX_FRAME_BYTES = 4096
+
+TICK_SECONDS = 0.05
+"""A client that holds tickets pings this often. Silence is counted in ticks, not by the clock, so
+that a pause of one's own is never blamed on the other end."""
+
+KINDS = {"read": Kind.READ, "write": Kind.WRITE}
+OUTCOMES = {outcome.name.lower(): outcome for outcome in Outcome}
