@@ -3,7 +3,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 COMPILED := $(shell find -L microfuge -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: run demo test fuzz faults soak lint clean system-packages
+.PHONY: run demo test test-slow fuzz faults soak lint clean system-packages
 
 run: .venv/built
 	$(BIN)/microfuge serve --admin 127.0.0.1:11280 $(ARGS)
@@ -12,7 +12,10 @@ demo: .venv/built
 	$(BIN)/microfuge demo
 
 test: system-packages lint
-	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder $(ARGS)
+	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
+
+test-slow: system-packages .venv/built-dev
+	$(BIN)/pytest --numprocesses 3 --dist loadfile -m slow $(ARGS)
 
 fuzz: .venv/built-dev
 	$(BIN)/python -m tests.fuzz $(ARGS)

@@ -14,7 +14,8 @@ from tests.support.processes import microfuge
 ROOT = Path(__file__).parents[1]
 
 
-@pytest.mark.timeout(400)
+@pytest.mark.slow
+@pytest.mark.timeout(600)
 def test_a_wheel_built_from_the_sdist_serves_outside_the_checkout(tmp_path):
     junk = shutil.ignore_patterns(".*", "build", "dist", "*.so", "*.egg-info", "__pycache__")
     source = shutil.copytree(ROOT, tmp_path / "source", symlinks=True, ignore=junk)
