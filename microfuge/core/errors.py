@@ -21,5 +21,14 @@ class StoreError(MicroFugeError):
     """The store failed, refused or did not answer."""
 
 
+class StoreBusy(StoreError):
+    """The store asked us to slow down; nothing changed."""
+
+    def __init__(self, message: str, retry_after: float | None = None) -> None:
+        super().__init__(message)
+        self.retry_after = retry_after
+        """The seconds for which it asked to be left alone, if it said."""
+
+
 class OutcomeUnknown(StoreError):
     """A write was sent and not confirmed: the store may or may not have applied it."""

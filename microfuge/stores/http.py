@@ -3,13 +3,14 @@
 import asyncio
 import base64
 import io
+import time
 from dataclasses import dataclass
 from urllib.parse import unquote_to_bytes
 
 import aiohttp
 from yarl import URL
 
-from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreError
+from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreBusy, StoreError
 from microfuge.core.net.failures import describe
 from microfuge.core.record import MAX_VALUE_BYTES, Record
 from microfuge.core.units import Address
@@ -20,6 +21,8 @@ _FOUND = (200, 203, 204)
 _APPLIED = (200, 201, 204)
 _ABSENT = (404, 410)
 _CHANGED = 412
+_TOO_MANY_REQUESTS = 429
+_UNAVAILABLE = 503
 # Any other status, such as 202 or a proxy's 502, leaves open whether a write took effect.
 _NOT_APPLIED = frozenset((301, 307, 308, *range(400, 500), 501, 507))
 
@@ -153,6 +156,7 @@ class HTTPStore(Store):
                 allow_redirects=False,
                 middlewares=(_send_once,) if write else (),
             ) as response:
+                _raise_if_busy(response, write)
                 return response, await _read_body(response, failure)
         except aiohttp.ClientConnectorError as error:
             cause = describe(error.__cause__ or error)
@@ -173,6 +177,16 @@ async def _send_once(
         raise
     except (aiohttp.ClientConnectionError, OSError) as error:
         raise OutcomeUnknown(f"the HTTP store failed: {describe(error)}") from None
+
+
+def _raise_if_busy(response: aiohttp.ClientResponse, write: bool) -> None:
+    # A proxy such as Envoy also answers 503 when it loses its upstream halfway through a write.
+    if response.status == _TOO_MANY_REQUESTS or (response.status == _UNAVAILABLE and not write):
+        headers = response.headers
+        wait_s = http_format.parse_retry_after(
+            headers.get("Retry-After", ""), headers.get("Date", ""), time.time()
+        )
+        raise StoreBusy(f"the HTTP store answered {response.status}", wait_s)
 
 
 async def _read_body(response: aiohttp.ClientResponse, failure: type[StoreError]) -> bytes:

@@ -2,6 +2,8 @@
 
 import math
 import re
+from datetime import UTC
+from email.utils import parsedate_to_datetime
 from urllib.parse import quote_from_bytes
 
 from microfuge.core.errors import StoreError
@@ -52,6 +54,13 @@ def parse_ttl(cache_control: str, age: str) -> float | None:
     return max(0, min(given) - _seconds(age.partition(",")[0].strip()))
 
 
+def parse_retry_after(retry_after: str, date: str, now: float) -> float | None:
+    """The seconds to wait, from a number or a date. `now` stands in for a missing Date."""
+    if retry_after.isascii() and retry_after.isdigit():
+        return _seconds(retry_after)
+    return _seconds_until(retry_after, date, now)
+
+
 def strong_etag(header: str) -> str | None:
     """A weak tag never satisfies If-Match, so it is as good as none."""
     return header if re.fullmatch(r'"[!#-~]*"', header) else None
@@ -61,3 +70,18 @@ def _seconds(text: str) -> int:
     if not (text.isascii() and text.isdigit()):
         return 0
     return min(int(text.lstrip("0")[:11] or 0), MAX_TTL_SECONDS)
+
+
+def _seconds_until(moment: str, date: str, now: float) -> float | None:
+    """Counted from the reply's own Date, so that the two clocks need not agree."""
+    if (then := _timestamp(moment)) is None:
+        return None
+    return min(max(0, then - (_timestamp(date) or now)), MAX_TTL_SECONDS)
+
+
+def _timestamp(text: str) -> float | None:
+    try:
+        moment = parsedate_to_datetime(text)
+        return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+    except (ValueError, OverflowError):
+        return None

@@ -7,7 +7,7 @@ import re
 import time
 from urllib.parse import unquote_to_bytes
 
-from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreError
+from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreBusy, StoreError
 from microfuge.core.net.failures import describe
 from microfuge.core.net.memcached import protocol
 from microfuge.core.net.memcached.errors import LoginFailed, TooManyCalls, Unconfirmed
@@ -118,7 +118,7 @@ class MemcachedStore(Store):
         if protocol.asks_for_login(reply):
             raise StoreError(_FAILED + _BAD_LOGIN)
         if reply.line == b"ERROR Too many open connections":
-            raise StoreError(_FAILED + "it has too many clients")
+            raise StoreBusy(_FAILED + "it has too many clients")
         if reply.code != b"SERVER_ERROR":
             raise StoreError(_FAILED + "it does not know the meta commands")
         # Such as a value that is too large, for which memcached drops the old one.

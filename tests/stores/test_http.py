@@ -9,7 +9,7 @@ import pytest
 from aiohttp import web
 
 from microfuge.clients import Record, open_store
-from microfuge.core.errors import OutcomeUnknown, StoreError
+from microfuge.core.errors import OutcomeUnknown, StoreBusy, StoreError
 from microfuge.core.record import MAX_VALUE_BYTES
 
 
@@ -91,6 +91,21 @@ async def test_an_unexpected_status_is_an_error_and_is_not_followed(
     with fails(str(status), on_write):
         await store.put(b"secret", b"v")
     assert len(origin.requests) == 2
+
+
+@pytest.mark.parametrize("status", [429, 503])
+@pytest.mark.parametrize(
+    ("header", "wait_s"),
+    [("7", 7), ("Sun, 06 Nov 1994 08:50:07 GMT", 30), ("Sun Nov  6 08:00:00 1994", 0), ("?", None)],
+)
+async def test_a_busy_store_says_how_long_to_wait(store, origin, status, header, wait_s):
+    headers = {"Retry-After": header, "Date": "Sun, 06 Nov 1994 08:49:37 GMT"}
+    origin.reply = {"status": status, "headers": headers}
+    with pytest.raises(StoreBusy) as caught:
+        await store.get(b"k")
+    assert caught.value.retry_after == wait_s
+    with pytest.raises(StoreBusy if status == 429 else OutcomeUnknown):
+        await store.put(b"k", b"v")
 
 
 async def test_404_does_not_acknowledge_a_put(store, origin, fails):

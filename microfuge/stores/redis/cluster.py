@@ -16,7 +16,7 @@ from typing import Any
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 from redis.exceptions import AskError, ClusterDownError, MovedError, TryAgainError
 
-from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreError
+from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreBusy, StoreError
 from microfuge.core.units import Address
 from microfuge.stores import limits
 from microfuge.stores.redis.pool import Command, refusal
@@ -64,6 +64,8 @@ class RedisClusterStore(ReplicatedStore):
             node = self._primary(key)
             try:
                 return await self._follow_redirects(node, key, commands, write)
+            except StoreBusy:
+                raise  # Trying again would hide it from the scheduler, and add to the load.
             except StoreError as error:
                 self._outdated.set()
                 waited_s = time.monotonic() - started

@@ -15,7 +15,7 @@ from typing import Any
 from redis import exceptions
 from redis.asyncio import Connection, SSLConnection
 
-from microfuge.core.errors import OutcomeUnknown, StoreError
+from microfuge.core.errors import OutcomeUnknown, StoreBusy, StoreError
 from microfuge.core.net.failures import describe
 from microfuge.core.units import Address
 from microfuge.stores import limits
@@ -33,6 +33,7 @@ _REFUSALS: dict[type[Exception], str] = {
     exceptions.ClusterDownError: "the cluster is down",
     exceptions.TryAgainError: "the key's slot is moving",
 }
+_TOO_MANY_CLIENTS = "it has too many clients"
 
 Command = tuple[bytes | int, ...]
 
@@ -40,7 +41,7 @@ Command = tuple[bytes | int, ...]
 def refusal(error: Exception) -> str | None:
     """Say why Redis refused a command, if it surely did."""
     if "max number of clients" in str(error):
-        return "it has too many clients"
+        return _TOO_MANY_CLIENTS
     if "cluster support disabled" in str(error):
         return "it is not a cluster node"
     code = re.match(r"(BUSY|MISCONF|NOREPLICAS)\b", str(error))
@@ -107,6 +108,8 @@ class RedisPool:
                     self._interruptible.discard(timeout)
                 return await self._use(connection, commands)
         except (exceptions.RedisError, OSError) as error:
+            if refusal(error) == _TOO_MANY_CLIENTS:
+                raise StoreBusy(f"{failed}: {_TOO_MANY_CLIENTS}") from None
             failure = OutcomeUnknown if sent and not refusal(error) else StoreError
             raise failure(f"{failed}: {_cause(error)}") from None
         finally:
@@ -185,6 +188,8 @@ async def _exchange(connection: Connection, commands: Sequence[Command]) -> list
             try:
                 replies.append(await connection.read_response())
             except exceptions.ResponseError as error:
+                if refusal(error) == _TOO_MANY_CLIENTS:  # A cluster node's words for it differ.
+                    raise
                 replies.append(error)
     except BaseException:
         await connection.disconnect(nowait=True)
