@@ -9,6 +9,7 @@ class Call:
     hard: bool
     quiet: bool
     received_at: float
+    batch: int
     def decide(
         self, value: bytes | None, flags: int = 0, cas: int = 0, expires_at: float = ...
     ) -> tuple[Status, bytes, int, float]: ...

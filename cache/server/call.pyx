@@ -13,10 +13,11 @@ from microfuge.cache.storage.table cimport Entry
 cdef Buffer scratch
 
 
-cdef Call copy_request(Service service, Request* request, double received_at):
+cdef Call copy_request(Service service, Request* request, double received_at, uint64_t batch):
     cdef Call call = Call.__new__(Call)
     call.service = service
     call.received_at = received_at
+    call.batch = batch
     call.key = request.key.data[:request.key.length]
     call.value = request.value.data[:request.value.length]
     call.echo = request.echo.data[:request.echo.length]

@@ -8,17 +8,17 @@ from asyncio import get_running_loop
 
 cimport cython
 from cpython.time cimport monotonic
-from libc.stdint cimport uint32_t
+from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memmove
 
 from microfuge.cache.server.backlog cimport Backlog
 from microfuge.cache.protocol.binary_header cimport REQUEST_MAGIC
 from microfuge.cache.protocol.buffer cimport Buffer, discard, put
-from microfuge.cache.server.call cimport copy_request
+from microfuge.cache.server.call cimport Call, copy_request
 from microfuge.cache.protocol.codec cimport Parser, Writer
 from microfuge.cache.storage.index cimport hash_key
 from microfuge.cache.server.login cimport Login
-from microfuge.cache.protocol.request cimport Op, Request, Result, Slice, has_value
+from microfuge.cache.protocol.request cimport Op, Request, Result, Slice, has_value, is_retrieval
 from microfuge.cache.server.service cimport Service
 
 from microfuge.cache.protocol.binary_parser import BinaryParser
@@ -41,6 +41,7 @@ HALF_CLOSED_SECONDS = 1.0
 
 # Replies are handed to the transport before any other connection runs, so all can share this.
 cdef Buffer out
+cdef uint64_t last_batch = 0
 
 
 cdef inline Slice rest(Slice data, size_t used) noexcept:
@@ -64,6 +65,7 @@ cdef class ClientConnection:
     cdef Buffer unread
     cdef size_t unread_start
     cdef readonly double received_at
+    cdef uint64_t batch            # the multi-get that is being parsed, or 0
     cdef int socket                # its descriptor, or -1 under TLS
     cdef bint buffered, reading, writable, scheduled, half_closed, ended, closed
 
@@ -184,7 +186,7 @@ cdef class ClientConnection:
         cdef bint wants_input = False
         out.length = 0
         while self.writable:
-            if steps >= TURN_REQUESTS or out.length >= TURN_REPLY_BYTES:
+            if out.length >= TURN_REPLY_BYTES or (steps >= TURN_REQUESTS and not self._mid_batch()):
                 if self.service is not None:
                     self.service.counters.conn_yields += 1
                 self._schedule()
@@ -226,6 +228,29 @@ cdef class ClientConnection:
             self.transport.write(out.data[sent:out.length])
         return 0
 
+    cdef bint _mid_batch(self) noexcept:
+        """A multi-get's misses reach the backend in one turn, so that it can judge them whole."""
+        return self.batch != 0 and self.backlog.length != 0
+
+    cdef uint64_t _batch_of(self, Request* request) noexcept:
+        """Return the number of the multi-get that this request is part of, or 0.
+
+        A multi-get is a `get` of several keys, or quiet reads up to the request that ends them.
+        """
+        global last_batch
+        cdef uint64_t batch = self.batch
+        if not is_retrieval(request.op):
+            self.batch = batch = 0
+        elif not (request.more_keys or request.quiet):
+            self.batch = 0
+        elif batch == 0:
+            last_batch += 1
+            self.batch = batch = last_batch
+        return batch
+
+    cdef Call _call(self, Request* request, uint64_t batch):
+        return copy_request(self.service, request, self.received_at, batch)
+
     cdef bint _is_plain_cache(self) noexcept:
         return self.service is not None and self.service.backend is None
 
@@ -264,13 +289,14 @@ cdef class ClientConnection:
             return 0
         if service is None:
             return self._log_in(request, now)
+        cdef uint64_t batch = self._batch_of(request)
         if backlog.length and backlog.must_wait(request):
-            return backlog.add_waiting(copy_request(service, request, self.received_at))
+            return backlog.add_waiting(self._call(request, batch))
         if not service.execute(request, &result, now):
-            return backlog.add_started(copy_request(service, request, self.received_at))
+            return backlog.add_started(self._call(request, batch))
         if backlog.length == 0 or (request.unordered and not self.writer.mid_reply):
             return self.writer.write(&out, request, &result, now)
-        return backlog.add_answered(copy_request(service, request, self.received_at), &result)
+        return backlog.add_answered(self._call(request, batch), &result)
 
     cdef int _log_in(self, Request* request, double now) except -1:
         cdef Result result

@@ -119,7 +119,7 @@ class Backend:
         deadline = Deadline(call.deadline, call.received_at + call.deadline, call.hard)
         timeout = self._timeout + (0 if call.deadline == math.inf else call.deadline)
         try:
-            entry, admitted = await self._fetch(call.key, deadline, timeout)
+            entry, admitted = await self._fetch(call, deadline, timeout)
         except Rejected as rejection:
             self._meter.rejections[rejection.reason] += 1
             self._note_cost(call, on_time=False)
@@ -132,17 +132,17 @@ class Backend:
         return Status.NOT_FOUND if entry is None else Status.DONE, entry
 
     async def _fetch(
-        self, key: bytes, deadline: Deadline, timeout: float
+        self, call: Call, deadline: Deadline, timeout: float
     ) -> tuple[Entry | None, bool]:
         """Return the entry, and whether the read was admitted."""
         try:
-            return await self._reads.get(key, deadline, timeout), True
+            return await self._reads.get(call.key, deadline, timeout, batch=call.batch), True
         except Rejected as rejection:
             if not (self.rules.shadow and deadline.hard):
                 raise
             self._shadowed[rejection.reason] += 1
         # It goes behind the admitted reads, which then fare as they would without it.
-        return await self._reads.get(key, Deadline(deadline.budget), timeout), False
+        return await self._reads.get(call.key, Deadline(deadline.budget), timeout), False
 
     def _note_cost(self, call: Call, *, on_time: bool) -> None:
         if self._costs is not None:

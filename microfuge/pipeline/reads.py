@@ -51,8 +51,13 @@ class Reads:
         self._fills: dict[bytes, _Fill] = {}
         self._tasks: set[asyncio.Task[_Answer]] = set()
 
-    async def get(self, key: bytes, deadline: Deadline, timeout: float) -> Entry | None:
-        """Raises `Rejected` at once, or `StoreError` within `timeout`."""
+    async def get(
+        self, key: bytes, deadline: Deadline, timeout: float, *, batch: int = 0
+    ) -> Entry | None:
+        """Raises `Rejected` at once, or `StoreError` within `timeout`.
+
+        The reads of one multi-get share a `batch`; a lone read has 0.
+        """
         try:
             async with asyncio.timeout(timeout):
                 answer: _Answer = await self._cache.get(key, deadline.budget)
