@@ -79,8 +79,10 @@ def _sections(settings: Settings) -> Iterator[str]:
     if "cache" in given:
         yield f"memory: {format_size(settings.cache.memory)}"
     if "url" in settings.store.model_fields_set:
-        open_store(settings.store.url)
+        open_store(settings.store.url).with_queries(settings.store.queries)
         yield f"store: {redact(settings.store.url)}"
+    if prefixes := ", ".join(map(repr, settings.store.queries)):
+        yield f"queries, which PostgreSQL checks when the gateway starts: {prefixes}"
     if settings.scheduler.addresses:
         scheduler_tls(settings.scheduler.tls_ca)
         yield "schedulers: " + ", ".join(map(str, settings.scheduler.addresses))

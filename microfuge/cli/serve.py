@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
     "--store",
     "store.url",
     "URL",
-    "leveldb:PATH, dataserver://…, redis://…, http://… or python:module:factory."
+    "postgresql://…, redis://…, http://…, dataserver://…, leveldb:PATH or python:module:factory."
     "  [default: leveldb:microfuge-data]",
 )
 @setting(
@@ -69,7 +69,7 @@ def serve(context: click.Context, /, **_: object) -> None:
 @asynccontextmanager
 async def _gateway(settings: Settings) -> AsyncIterator[Gateway]:
     async with (
-        open_store(settings.store.url) as store,
+        open_store(settings.store.url).with_queries(settings.store.queries) as store,
         open_gateway(settings, store) as gateway,
         short_collections(lambda: len(asyncio.all_tasks())),
     ):

@@ -18,6 +18,8 @@ _SCHEMES = {
     "memcached://": ("memcached", "MemcachedStore"),
     "redis+cluster://": ("redis.cluster", "RedisClusterStore"),
     "rediss+cluster://": ("redis.cluster", "RedisClusterStore"),
+    "postgresql://": ("postgres.store", "PostgresStore"),
+    "postgres://": ("postgres.store", "PostgresStore"),
     "http://": ("http", "HTTPStore"),
     "https://": ("http", "HTTPStore"),
     "dataserver://": ("dataserver.standalone", "DataServerStore"),

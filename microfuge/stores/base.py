@@ -1,9 +1,10 @@
 """The interface between the pipeline and a store."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Self
 
+from microfuge.core.errors import SettingsError
 from microfuge.core.record import Record
 
 
@@ -73,6 +74,12 @@ class Store(ABC):
     async def for_tenant(self, name: str, prefix: bytes) -> "Store":
         """Return the part of this open store that holds a tenant's keys. It closes with it."""
         return _Prefixed(self, prefix) if prefix else self
+
+    def with_queries(self, queries: Mapping[str, str]) -> Self:
+        """Before `open`: have keys with these prefixes answered by SQL. Returns the store."""
+        if queries:
+            raise SettingsError("store.queries needs a postgresql:// store")
+        return self
 
     async def open(self) -> None:  # noqa: B027 - optional
         """Take what the store needs, and fail now if it cannot work."""

@@ -24,6 +24,7 @@ from microfuge.core.units import Address, Endpoint, parse_address, parse_duratio
 
 MAX_BUCKETS = 64
 MAX_DEADLINE_RULES = 256
+MAX_QUERIES = 256
 MAX_TENANTS = 10_000
 
 
@@ -56,6 +57,12 @@ def _concurrency(value: object) -> int | None:
     if not (text.isdecimal() and 1 <= int(text) <= MAX_CONCURRENCY):
         raise ValueError(f'{value!r} is neither "auto" nor a number from 1 to {MAX_CONCURRENCY}')
     return int(text)
+
+
+def _sql(text: str) -> str:
+    if not text.strip() or "\0" in text:
+        raise ValueError("must be a query")
+    return text
 
 
 _ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
@@ -96,6 +103,9 @@ class CacheSettings(Section):
 
 class StoreSettings(Section):
     url: str = Field(default="leveldb:microfuge-data", repr=False)
+    queries: dict[str, Annotated[str, AfterValidator(_sql)]] = Field(
+        default={}, max_length=MAX_QUERIES
+    )
     concurrency: Annotated[int | None, BeforeValidator(_concurrency)] = None
     timeout: Annotated[PositiveDuration, AfterValidator(_within_backstop)] = 5.0
 

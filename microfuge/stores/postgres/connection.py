@@ -1,0 +1,75 @@
+"""One session with PostgreSQL, and the statements prepared in it."""
+
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple, Self
+
+import asyncpg
+from asyncpg.prepared_stmt import PreparedStatement
+from asyncpg.types import Type
+
+from microfuge.stores import limits
+
+Rows = list[asyncpg.Record]
+
+
+class Statement(NamedTuple):
+    """SQL with parameters, which each connection prepares once."""
+
+    sql: str
+    write: bool = False
+    text_type: Type | None = None
+    """The type of a parameter that is given as a string, for the server to convert."""
+
+
+class Connection:
+    """Runs one statement at a time, each in one round trip and as its own transaction."""
+
+    def __init__(self, driver: "asyncpg.Connection[asyncpg.Record]", *, pooled: bool) -> None:
+        self.driver = driver
+        self.idle_since = 0.0
+        self.generation = 0
+        # A pooler may give each transaction another session, which lacks our named statements.
+        # The unnamed one is parsed again with each call, in the same round trip.
+        self._name = "" if pooled else None
+        self._prepared: dict[str, PreparedStatement[asyncpg.Record]] = {}
+
+    @classmethod
+    async def open(cls, dsn: str) -> Self:
+        """Connect, and find out whether a pooler such as PgBouncer is in between."""
+        driver = await asyncpg.connect(dsn, statement_cache_size=0)
+        try:
+            # A pooler greets its client with a process id of its own making.
+            pooled = await driver.fetchval("select pg_backend_pid()") != driver.get_server_pid()
+        except BaseException:
+            driver.terminate()
+            raise
+        return cls(driver, pooled=pooled)
+
+    async def prepare(self, statements: Iterable[Statement]) -> None:
+        """Do now what the first call of each statement would have to."""
+        for statement in statements:
+            await self._prepare(statement)
+        await self.sync()
+
+    async def fetch(self, statement: Statement, arguments: Sequence[object]) -> Rows:
+        """Run a statement, and return its rows."""
+        prepared = self._prepared.get(statement.sql) or await self._prepare(statement)
+        return await prepared.fetch(*arguments, timeout=limits.BACKSTOP_SECONDS)
+
+    def is_prepared(self, statement: Statement) -> bool:
+        """If not, a call of it that failed has left the session in need of `sync`."""
+        return statement.sql in self._prepared
+
+    async def sync(self) -> None:
+        """Wait out a cancelled statement, and release the locks that preparing one took."""
+        await self.driver.execute("select", timeout=limits.OPEN_TIMEOUT_SECONDS)
+
+    async def _prepare(self, statement: Statement) -> "PreparedStatement[asyncpg.Record]":
+        if kind := statement.text_type:
+            await self.driver.set_type_codec(
+                kind.name, schema=kind.schema, encoder=str, decoder=str, format="text"
+            )
+        prepared = self._prepared[statement.sql] = await self.driver.prepare(
+            statement.sql, name=self._name, timeout=limits.BACKSTOP_SECONDS
+        )
+        return prepared

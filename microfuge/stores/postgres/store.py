@@ -1,0 +1,105 @@
+"""`postgresql://` and `postgres://`: the user's own tables by query, and records beside them."""
+
+import asyncio
+from collections.abc import Mapping
+from typing import Self
+
+from microfuge.core.errors import StoreError
+from microfuge.core.record import Record
+from microfuge.stores import limits
+from microfuge.stores.base import Store
+from microfuge.stores.postgres.pool import Pool
+from microfuge.stores.postgres.queries import Query, describe
+from microfuge.stores.postgres.records import GET, Records
+from microfuge.stores.postgres.url import parse_url
+
+
+class _Keyspace(Store):
+    """One tenant's keys. Its prefix sets its records apart; the queries are every tenant's."""
+
+    def __init__(
+        self, node: str, pool: Pool, records: Records, queries: list[Query], prefix: bytes = b""
+    ) -> None:
+        self._node = node
+        self._pool = pool
+        self._records = records
+        self._queries = queries
+        """The longest prefix is first."""
+        self._prefix = prefix
+
+    async def get(self, key: bytes) -> Record | None:
+        if query := self._query_for(key):
+            return await query.get(self._pool, key)
+        return await self._records.get(self._prefix + key)
+
+    async def put(
+        self, key: bytes, value: bytes, *, flags: int = 0, ttl: float | None = None
+    ) -> None:
+        self._require_writable(key)
+        await self._records.put(self._prefix + key, limits.to_put(value, flags, ttl))
+
+    async def delete(self, key: bytes) -> bool:
+        """A query's key has nothing to delete here, and the pipeline goes on to drop its copy."""
+        return bool(self._query_for(key)) or await self._records.delete(self._prefix + key)
+
+    async def swap(
+        self, key: bytes, old: Record | None, new: Record | None, *, keep_ttl: bool = False
+    ) -> bool:
+        if new is None and self._query_for(key):
+            return True
+        self._require_writable(key)
+        new = limits.to_swap(new)
+        return await self._records.swap(self._prefix + key, old, new, keep_ttl=keep_ttl)
+
+    def node(self, key: bytes) -> str:
+        return self._node
+
+    async def for_tenant(self, name: str, prefix: bytes) -> Store:
+        return _Keyspace(self._node, self._pool, self._records, self._queries, prefix)
+
+    def _query_for(self, key: bytes) -> Query | None:
+        for query in self._queries:
+            if key.startswith(query.prefix):
+                return query
+        return None
+
+    def _require_writable(self, key: bytes) -> None:
+        if query := self._query_for(key):
+            raise StoreError(
+                f"the key is read-only: the query for {query.prefix.decode()!r} answers it"
+            )
+
+
+class PostgresStore(_Keyspace):
+    """One database. Opening it has the server check every query."""
+
+    def __init__(self, url: str) -> None:
+        parsed = parse_url(url)
+        pool = Pool(parsed)
+        super().__init__(f"postgresql://{parsed.server}/{parsed.database}", pool, Records(pool), [])
+        self._sql: dict[str, str] = {}
+        self._sweeper: asyncio.Task[None] | None = None
+
+    def with_queries(self, queries: Mapping[str, str]) -> Self:
+        self._sql = dict(queries)
+        return self
+
+    async def open(self) -> None:
+        try:
+            await self._pool.open()
+            async with self._pool.session() as connection:
+                queries = [await describe(connection, *each) for each in self._sql.items()]
+            self._queries[:] = sorted(queries, key=lambda query: -len(query.prefix))
+            statements = [query.statement for query in queries]
+            if await self._records.table_exists():
+                statements.append(GET)
+            await self._pool.keep_warm(statements)
+        except BaseException:
+            await self._pool.close()
+            raise
+        self._sweeper = asyncio.create_task(self._records.sweep_for_ever())
+
+    async def close(self) -> None:
+        if self._sweeper:
+            self._sweeper.cancel()
+        await self._pool.close()
