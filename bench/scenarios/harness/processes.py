@@ -131,7 +131,7 @@ async def running(
     env = {key: text for key, text in os.environ.items() if not key.startswith("MICROFUGE_")}
     with (
         log_file.open("a+b") if log_file else tempfile.TemporaryFile("a+b") as log,
-        _child(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=env) as process,
+        child(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log, env=env) as process,
     ):
 
         def failure(what: str) -> MicroFugeError:
@@ -170,15 +170,16 @@ def cores_kept_awake() -> Iterator[None]:
         raise SettingsError("keeping the cores awake needs Linux")
     with ExitStack() as stack:
         for core in os.sched_getaffinity(0):
-            spinner = stack.enter_context(_child(["sh", "-c", "while :; do :; done"]))
+            spinner = stack.enter_context(child(["sh", "-c", "while :; do :; done"]))
             os.sched_setscheduler(spinner.pid, os.SCHED_IDLE, os.sched_param(0))
             os.sched_setaffinity(spinner.pid, {core})
         yield
 
 
-def _child(
+def child(
     command: Sequence[object], **options: Any
 ) -> AbstractContextManager["subprocess.Popen[bytes]"]:
+    """Like `spawned`, and the process also dies if this one is killed."""
     return spawned(command, process_group=0, preexec_fn=partial(_die_with, os.getpid()), **options)
 
 

@@ -19,6 +19,7 @@ from microfuge.cli.bench import dataserver as bench_dataserver
 from microfuge.cli.bench import fairness as bench_fairness
 from microfuge.cli.bench.clients import clients
 from microfuge.cli.bench.common import RATE, Outputs, duration, output_options, run_to_end
+from microfuge.cli.bench.database import database
 from microfuge.cli.bench.direct import faults, replicas
 from microfuge.cli.bench.failover import failover
 from microfuge.cli.bench.planning import planning
@@ -99,7 +100,7 @@ def _require_all_written(session: LoadRun) -> None:
         raise MicroFugeError(f"{causes.total():,} records were not written: {next(iter(causes))}")
 
 
-for command in (clients, replicas, faults, failover, soak, bench_fairness.live):
+for command in (clients, database, replicas, faults, failover, soak, bench_fairness.live):
     scenario.add_command(command)
 for command in bench_dataserver.COMMANDS:
     scenario.add_command(command)

@@ -1,0 +1,182 @@
+"""One system under one load: the requests are sent, and those in the window are scored."""
+
+import asyncio
+import time
+from collections import Counter
+from collections.abc import Coroutine, Mapping, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from microfuge.bench.load.arrivals import Phase
+from microfuge.bench.load.generator import Generator, TenantLoad
+from microfuge.bench.load.lag import Lag
+from microfuge.bench.load.sample import Outcome, Sample
+from microfuge.bench.scenarios.database import shop
+from microfuge.bench.scenarios.database.cases import DEARER, Case, Request
+from microfuge.bench.scenarios.database.database import Database
+from microfuge.bench.scenarios.database.pools import Writer, open_pool
+from microfuge.bench.scenarios.database.shop import ITEM, QueryClass
+from microfuge.bench.scenarios.database.systems import Deployment, System, Targets
+from microfuge.bench.workloads import DEFAULT_MIX, Kind, Operation
+
+CALM_LOAD = 0.5
+MAX_WARM_UP_SECONDS = 1.0
+"""Of each of its halves: at a calm load, and then at the load that is measured."""
+MAX_SETTLING_SECONDS = 10.0
+WRITE_CONNECTIONS = 2
+POLL_SECONDS = 0.01
+
+_LONGEST_DEADLINE = max(each.deadline for each in shop.CLASSES)
+
+
+class Timeline(NamedTuple):
+    """Seconds from the start of a run."""
+
+    calm_until: float
+    change_at: float
+    """When a class becomes dearer, in the case in which one does."""
+    scored_from: float
+    scored_until: float
+
+    @classmethod
+    def of(cls, case: Case, seconds: float) -> "Timeline":
+        """For a window of `seconds`. Short runs have short warm-ups."""
+        half = min(MAX_WARM_UP_SECONDS, seconds / 2)
+        start = 2 * half + (min(MAX_SETTLING_SECONDS, seconds) if case.dearer else 0)
+        return cls(half, 2 * half, start, start + seconds)
+
+    def phases(self, rate: float, load: float) -> list[Phase]:
+        """The load outlasts the window, so that its last reads meet no emptier a server."""
+        calm = Phase(rate * CALM_LOAD / max(load, CALM_LOAD), self.calm_until)
+        return [calm, Phase(rate, self.scored_until + _LONGEST_DEADLINE - self.calm_until)]
+
+
+@dataclass
+class ClassResult:
+    """One class's reads in the window."""
+
+    offered: int = 0
+    outcomes: Counter[Outcome] = field(default_factory=Counter)
+    """A read that was still unanswered past its deadline has none, and is late."""
+    store_seconds: float = 0.0
+    """The queries that PostgreSQL completed, times the cost of one alone."""
+
+    @property
+    def missed(self) -> int:
+        """Late, rejected or failed."""
+        return self.offered - self.outcomes[Outcome.ON_TIME]
+
+
+@dataclass
+class Result:
+    """What one run came to."""
+
+    classes: dict[QueryClass, ClassResult]
+    failures: Counter[str] = field(default_factory=Counter)
+    lag: Lag = field(default_factory=Lag)
+
+
+@dataclass
+class Run:
+    """Every system is given the same one."""
+
+    case: Case
+    timeline: Timeline
+    requests: Sequence[Request]
+    costs_before: Mapping[QueryClass, float]
+    costs: Mapping[QueryClass, float]
+    """In the window."""
+
+    async def measure(self, system: System, database: Database) -> Result:
+        """Start the system, offer it the requests, and stop it with whatever it still holds."""
+        await database.scale_stars(1)
+        known_costs = dict(self.costs_before)
+        async with AsyncExitStack() as stack:
+            deployment = Deployment(self.case, database.url, known_costs, stack)
+            targets = await self._with_writes(deployment, await system.start(deployment))
+            score = _Score(self.case, self.timeline, self.requests)
+            async with asyncio.TaskGroup() as tasks:
+                work: list[Coroutine[Any, Any, None]] = [self._offer(targets, score)]
+                if self.case.locks:
+                    work.append(database.hold_locks())
+                running = [tasks.create_task(each) for each in work]
+                await self._watch(database, known_costs, score)
+                score.closed = True
+                # Hanging up first spares the server a request to cancel each query.
+                await stack.aclose()
+                for task in running:
+                    task.cancel()
+        await database.end_other_sessions()
+        return score.result
+
+    async def _with_writes(self, deployment: Deployment, targets: Targets) -> Targets:
+        if not self.case.cached:
+            return targets
+        pool = await deployment.stack.enter_async_context(
+            open_pool(deployment.url, WRITE_CONNECTIONS, {shop.UPDATE: 0})
+        )
+        return {**targets, ITEM: Writer(self.case, pool, targets[ITEM])}
+
+    async def _offer(self, targets: Targets, score: "_Score") -> None:
+        senders = {each: TenantLoad(each.name, own, DEFAULT_MIX) for each, own in targets.items()}
+        schedule = (
+            (at, (senders[own], Operation(_kind(write), key, deadline=own.deadline)))
+            for at, own, key, write in self.requests
+        )
+        # Nothing is given up on or held back: the end of the run is the only limit.
+        whole_run = self.timeline.scored_until + 2 * _LONGEST_DEADLINE
+        generator = Generator(score.add, timeout=whole_run, max_outstanding=len(self.requests))
+        await generator.open_loop(schedule)
+
+    async def _watch(
+        self, database: Database, known_costs: dict[QueryClass, float], score: "_Score"
+    ) -> None:
+        began = time.monotonic()
+
+        async def sleep_until(at: float) -> None:
+            await asyncio.sleep(began + at - time.monotonic())
+
+        if self.case.dearer:
+            await sleep_until(self.timeline.change_at)
+            await database.scale_stars(DEARER)
+            known_costs.update(self.costs)
+        await sleep_until(self.timeline.scored_from)
+        before = await database.completed()
+        await sleep_until(self.timeline.scored_until)
+        after = await database.completed()
+        for each, own in score.result.classes.items():
+            own.store_seconds = (after[each] - before[each]) * self.costs[each]
+        while score.undecided(time.monotonic() - began):
+            await asyncio.sleep(POLL_SECONDS)
+
+
+class _Score:
+    def __init__(self, case: Case, timeline: Timeline, requests: Sequence[Request]) -> None:
+        self.result = Result({each: ClassResult() for each in case.classes})
+        self.closed = False
+        self._by_name = {each.name: own for each, own in self.result.classes.items()}
+        self._due: dict[tuple[str, float], float] = {}
+        """When each unanswered read of the window becomes late."""
+        for at, query_class, _, write in requests:
+            if not write and timeline.scored_from <= at < timeline.scored_until:
+                self.result.classes[query_class].offered += 1
+                self._due[query_class.name, at] = at + query_class.deadline
+
+    def add(self, sample: Sample) -> None:
+        if self.closed:
+            return
+        outcome = Outcome.FAILED if sample.absent else sample.outcome  # Every key has a value.
+        if outcome is Outcome.FAILED:
+            self.result.failures[sample.cause or "no value"] += 1
+        if self._due.pop((sample.tenant, sample.at), None):
+            self._by_name[sample.tenant].outcomes[outcome] += 1
+            self.result.lag.add(sample)
+
+    def undecided(self, now: float) -> bool:
+        """Whether a read of the window could still be on time."""
+        return max(self._due.values(), default=0.0) > now
+
+
+def _kind(write: bool) -> Kind:
+    return Kind.UPDATE if write else Kind.READ

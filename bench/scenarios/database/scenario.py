@@ -1,0 +1,86 @@
+"""Runs each case: it measures the database's capacity, and then every system at every load."""
+
+import gc
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from microfuge.bench.scenarios.database import figures, shop
+from microfuge.bench.scenarios.database.capacity import Capacity, measure_capacity, rate_for
+from microfuge.bench.scenarios.database.cases import DEARER, Case
+from microfuge.bench.scenarios.database.database import Database, start_database
+from microfuge.bench.scenarios.database.figures import Point
+from microfuge.bench.scenarios.database.run import Result, Run, Timeline
+from microfuge.bench.scenarios.database.systems import System
+from microfuge.bench.scenarios.harness import linux, processes
+from microfuge.bench.scenarios.harness.runner import Progress
+from microfuge.report.model import Report
+
+CAPACITY_SHARE = 0.3
+"""Capacity is measured for this much of a window."""
+
+
+@dataclass
+class DatabaseScenario:
+    """PostgreSQL has one core. The generator and the system under test share another."""
+
+    cases: Sequence[Case]
+    systems: Sequence[System]
+    loads: Sequence[float] | None
+    """In place of each case's own."""
+    seconds: float
+    repeats: int
+    seed: int = 1
+    progress: Progress = field(default_factory=Progress)
+
+    async def run(self) -> Report:
+        """Measure everything, with the systems taking turns."""
+        database_core, client_core = linux.two_cores()
+        if any(case.cached for case in self.cases):
+            processes.require_program("memcached")
+        points = sum(len(self._loads(case)) for case in self.cases) * len(self.systems)
+        self.progress.total = points * self.repeats
+        async with start_database(database_core) as database:
+            report = Report("Admission on a real database", self._setup(database))
+            with linux.running_on(client_core):
+                for case in self.cases:
+                    await self._run_case(case, database, report)
+        return report
+
+    def _loads(self, case: Case) -> list[float]:
+        """A protected tenant is first measured alone."""
+        return [*([0.0] if case.protected else []), *(self.loads or case.loads)]
+
+    async def _run_case(self, case: Case, database: Database, report: Report) -> None:
+        timeline, capacities = Timeline.of(case, self.seconds), []
+        results: dict[Point, list[Result]] = defaultdict(list)
+        for repeat in range(1, self.repeats + 1):
+            before = capacity = await self._capacity(case, database, 1)
+            if case.dearer:
+                capacity = await self._capacity(case, database, DEARER)
+            capacities.append(capacity)
+            for load in self._loads(case):
+                phases = timeline.phases(rate_for(case, capacity, load), load)
+                requests = case.requests(phases, f"{self.seed} {repeat}")
+                run = Run(case, timeline, requests, before.costs, capacity.costs)
+                for system in self.systems:
+                    self.progress.step(f"{case.name}: {system.name} at {load:g}, run {repeat}")
+                    gc.collect()  # Or else the last run's remains would pause this one.
+                    results[Point(load, system)].append(await run.measure(system, database))
+        figures.add_case(report, case, capacities, results, self.seconds)
+
+    async def _capacity(self, case: Case, database: Database, stars_factor: int) -> Capacity:
+        await database.scale_stars(stars_factor)
+        return await measure_capacity(case, database.url, CAPACITY_SHARE * self.seconds)
+
+    def _setup(self, database: Database) -> str:
+        classes = ", ".join(
+            f"{each.per_block / shop.BLOCK:.0%} {each.name} within {1000 * each.deadline:g} ms"
+            for each in shop.CLASSES
+        )
+        return (
+            f"PostgreSQL {database.version} on one core. Poisson arrivals of {classes}. Load is"
+            " over the capacity measured in the same run. Missed is late, rejected or failed, over"
+            f" all reads offered. Medians of runs of {self.seconds:g} s: {self.repeats};"
+            f" seed {self.seed}."
+        )
