@@ -5,7 +5,7 @@ from libc.math cimport INFINITY, ceil
 from libc.stdint cimport uint64_t
 
 from microfuge.cache.protocol.buffer cimport put, put_number
-from microfuge.cache.protocol.request cimport Op, Slice, is_arithmetic
+from microfuge.cache.protocol.request cimport Op, Slice, has_value, is_arithmetic
 from microfuge.cache.protocol.tokens cimport read_u64, skip
 
 cdef enum:
@@ -43,6 +43,9 @@ cdef Status decide(
         if is_arithmetic(op):
             put_number(scratch, request.initial)
         new[0] = Entry(scratch.data, scratch.length, 0, 0, expiry(request.create_exptime, now))
+        if has_value(op):
+            new.value, new.value_bytes = request.value.data, request.value.length
+            new.flags = request.flags
         return Status.DONE
 
     if op == Op.ADD:
@@ -62,7 +65,7 @@ cdef Status decide(
         new[0] = Entry(request.value.data, request.value.length, request.flags, 0, old.expires_at)
         return Status.DONE
 
-    if op in (Op.SET, Op.ADD, Op.REPLACE):
+    if op in (Op.SET, Op.ADD, Op.REPLACE) or request.empties:
         new[0] = Entry(
             request.value.data, request.value.length, request.flags, 0, expiry(request.exptime, now)
         )

@@ -4,7 +4,8 @@ from libc.stdint cimport uint32_t
 
 from microfuge.cache.protocol.request cimport Op
 from microfuge.cache.protocol.tokens cimport (
-    MAX_KEY_BYTES, is_word, next_word, read_i64, read_u32, read_u64, refuse, refuse_format,
+    MAX_KEY_BYTES, is_word, next_word, read_i64, read_length, read_u32, read_u64, refuse,
+    refuse_format,
 )
 
 cdef enum:
@@ -115,10 +116,10 @@ cdef int64_t parse_storage(Op op, Arguments* arguments, Request* request) noexce
     cdef int needed = 4 + request.has_cas
     if not begin(op, arguments, needed, needed + 1, request):
         # Where the length is plain, even a wrong command's body must not run as commands.
-        if arguments.count >= 4 and read_u32(arguments.words[3], &length):
+        if arguments.count >= 4 and read_length(arguments.words[3], &length):
             return length
         return -1
-    if not read_u32(arguments.words[3], &length):
+    if not read_length(arguments.words[3], &length):
         refuse_format(request)
         return -1
     if take_key(arguments, request) and not (

@@ -8,7 +8,8 @@ from libc.stdint cimport uint32_t, uint64_t
 from microfuge.cache.protocol.base64 cimport decode_base64
 from microfuge.cache.protocol.request cimport Op
 from microfuge.cache.protocol.tokens cimport (
-    MAX_KEY_BYTES, is_word, next_word, read_i64, read_u32, read_u64, refuse, refuse_format, skip,
+    MAX_KEY_BYTES, is_word, next_word, read_i64, read_length, read_u32, read_u64, refuse,
+    refuse_format, skip,
 )
 
 cdef enum:
@@ -27,6 +28,7 @@ cdef struct Flags:
     uint64_t seen
     char mode
     size_t opaque_bytes
+    int64_t create_exptime
 
 
 cdef inline uint64_t bit(char flag) noexcept:
@@ -51,7 +53,7 @@ cdef int64_t parse_meta(char command, Slice line, Request* request) noexcept:
     request.echo = line
     request.key = next_word(&line)
     request.sent_key_bytes = request.key.length
-    if command == c's' and not read_u32(next_word(&line), &length):
+    if command == c's' and not read_length(next_word(&line), &length):
         refuse_format(request)
         return -1
     if not 0 < request.key.length <= MAX_KEY_BYTES:
@@ -66,9 +68,10 @@ cdef int64_t parse_meta(char command, Slice line, Request* request) noexcept:
 
 
 cdef void parse_command(char command, Slice line, Request* request) noexcept:
-    cdef Flags flags = Flags(0, 0, 0)
+    cdef Flags flags = Flags(0, 0, 0, 0)
     read_flags(line, &flags, request)
-    request.unordered = has(&flags, c'O') and has(&flags, c'P')
+    request.has_hint = has(&flags, c'P')
+    request.unordered = request.has_hint and has(&flags, c'O')
     if request.op == Op.INVALID:
         if command in b"da" and request.error != BAD_DEADLINE:
             refuse(request, "CLIENT_ERROR invalid or duplicate flag")
@@ -90,6 +93,7 @@ cdef void as_get(Flags* flags, Request* request) noexcept:
     request.has_exptime = has(flags, c'T')
     request.op = Op.GET_AND_TOUCH if request.has_exptime else Op.GET
     request.wants_value = has(flags, c'v')
+    request.only_if_changed = has(flags, c'C')
     request.unseen = has(flags, c'u')
     request.creates = has(flags, c'N')
     request.recaches = request.creates or has(flags, c'R')
@@ -101,6 +105,7 @@ cdef void as_set(Flags* flags, Request* request) noexcept:
     elif flags.mode in b"AP":
         request.op = Op.APPEND if flags.mode == c'A' else Op.PREPEND
         request.has_cas = request.cas != 0
+        request.creates, request.create_exptime = has(flags, c'N'), flags.create_exptime
     elif flags.mode in b"SR" or not has(flags, c'M'):
         request.has_cas = has(flags, c'C')
         request.op = Op.REPLACE if flags.mode == c'R' and not request.has_cas else Op.SET
@@ -112,6 +117,7 @@ cdef void as_set(Flags* flags, Request* request) noexcept:
 cdef void as_delete(Flags* flags, Request* request) noexcept:
     request.op = Op.DELETE
     request.has_cas = has(flags, c'C')
+    request.empties = has(flags, c'x')
     request.invalidates = request.recaches = has(flags, c'I')
     request.has_exptime = request.invalidates and has(flags, c'T')
 
@@ -135,7 +141,7 @@ cdef void read_flags(Slice line, Flags* flags, Request* request) noexcept:
         token = next_word(&line)
         flag = token.data[0]
         skip(&token, 1)
-        if flag not in b"bcfhklqstuvCDFIJLMNOPRT":
+        if flag not in b"bcfhklqstuvxCDEFIJLMNOPRT":
             refuse(request, "CLIENT_ERROR invalid flag")
             return
         if has(flags, flag):
@@ -154,17 +160,23 @@ cdef void read_token(char flag, Slice token, Flags* flags, Request* request) noe
         if not decode_key(request):
             refuse(request, "CLIENT_ERROR error decoding key")
     elif flag in b"NT":
-        # A new item takes whichever comes last.
+        # A new item takes whichever comes last, unless an append makes it.
         if not read_i64(token, &request.create_exptime):
             refuse(request, BAD_TOKEN)
         elif flag == c'T':
             request.exptime = request.create_exptime
+        else:
+            flags.create_exptime = request.create_exptime
     elif flag == c'R':
         request.recache_after_touch = has(flags, c'T')
         if not read_i64(token, &request.recache_exptime):
             refuse(request, BAD_TOKEN)
     elif flag == c'C':
         if not read_u64(token, &request.cas):
+            refuse(request, BAD_TOKEN)
+    elif flag == c'E':
+        request.has_new_cas = True
+        if not read_u64(token, &request.new_cas):
             refuse(request, BAD_TOKEN)
     elif flag == c'F':
         if not read_u32(token, &request.flags) and request.op != Op.INVALID:

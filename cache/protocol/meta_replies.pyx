@@ -18,9 +18,9 @@ cdef int write_meta(Buffer* out, Request* request, Result* result, double now) e
         put_text(out, "MN")
     elif request.op == Op.INSPECT:
         write_description(out, request, result)
-    elif request.quiet and done != retrieval and not result.created:
+    elif request.quiet and done != retrieval and (has_value(request.op) or not result.created):
         return 0
-    elif done and request.wants_value:
+    elif done and request.wants_value and not is_unchanged(request, result):
         put_field(out, "VA ", result.entry.value_bytes)
         echo_flags(out, request, result, now)
         put_text(out, "\r\n")
@@ -38,6 +38,10 @@ cdef int echo_opaque(Buffer* out, Request* request) except -1:
         if token.data[0] == c'O':
             return put_word(out, token)
     return 0
+
+
+cdef inline bint is_unchanged(Request* request, Result* result) noexcept:
+    return request.only_if_changed and request.cas == result.entry.cas
 
 
 cdef inline Slice flags_of(Request* request) noexcept:
@@ -93,6 +97,8 @@ cdef int echo_flags(Buffer* out, Request* request, Result* result, double now) e
             put_text(out, " b" if request.base64 else "")
         elif flag == c'c' and (has_item or has_value(request.op)):
             put_field(out, " c", result.entry.cas if done else 0)
+        elif flag == c's' and has_value(request.op):
+            put_field(out, " s", result.entry.value_bytes if done else request.value.length)
         elif flag == c't' and has_item:
             put_seconds(out, seconds_left(expires_at, now))
         elif flag == c'T' or (flag == c'N' and result.created):

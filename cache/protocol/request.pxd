@@ -67,20 +67,26 @@ cdef struct Request:
     int64_t create_exptime
     int64_t recache_exptime  # an item that expires sooner is due for a refresh; 0 for never
     uint64_t cas
+    uint64_t new_cas         # the token that the item is to have
     uint64_t delta           # for RESIZE, the megabytes
     uint64_t initial         # of a counter that is created
     double deadline          # in seconds from receipt; infinite for none
     bint hard                # it may be rejected
+    bint has_hint            # it has a P token, so its sender knows what a rejection is
     bint has_cas
+    bint has_new_cas
     bint has_exptime         # where that is optional
     bint wants_cas
     bint wants_value
+    bint only_if_changed     # the value is not wanted if `cas` is still the item's
     bint wants_key
     bint creates             # a miss makes the item
+    bint empties             # a delete that leaves the item, without its value
     bint invalidates         # it leaves the item stale
     bint recaches            # it deals in win tokens or stale items
     bint recache_after_touch
     bint unseen              # it does not count as a use
+    bint repeated            # it was counted when it first ran
     bint base64
     bint meta
     bint binary
@@ -119,3 +125,8 @@ cdef inline bint is_failure(Status status) noexcept:
 
 cdef inline bint has_value(Op op) noexcept:
     return SET <= op <= PREPEND
+
+
+cdef inline bint is_write(Op op) noexcept:
+    """Say whether it may change what a key holds, or how long for."""
+    return GET < op <= OVERSIZED

@@ -7,6 +7,7 @@ from microfuge.cache.protocol.request cimport INVALID, Request, Slice
 
 cdef enum:
     MAX_KEY_BYTES = 250
+    MAX_STATED_BYTES = 0x7FFFFFFF - 2  # to memcached, a longer body is a malformed line
 
 
 cdef inline void skip(Slice* text, size_t length) noexcept:
@@ -51,6 +52,10 @@ cdef inline bint read_u32(Slice word, uint32_t* number) noexcept:
         return False
     number[0] = <uint32_t>wide
     return True
+
+
+cdef inline bint read_length(Slice word, uint32_t* length) noexcept:
+    return read_u32(word, length) and length[0] <= MAX_STATED_BYTES
 
 
 cdef inline bint read_i64(Slice word, int64_t* number) noexcept:

@@ -7,6 +7,10 @@ They run concurrently, yet seem to have run in order:
 - A write that would pass an earlier read of its key blocks the connection until that read is
   done. `flush_all`, `stats` and `me` block it until everything earlier is.
 - Replies leave in request order, but for those that the client marked as unordered.
+
+A value's size is not known until it is read. One that finds no room among the waiting replies is
+let go, and read again when it can be sent, most likely as a hit. Ordered and unordered replies
+each have their own room, so those that wait behind a slow read never hold up an urgent one.
 """
 
 from collections import deque
@@ -14,11 +18,11 @@ from collections import deque
 cimport cython
 from cpython.time cimport monotonic
 
-from microfuge.cache.protocol.request cimport Op, has_key
+from microfuge.cache.protocol.request cimport Op, Status, has_key
 
 cdef enum:
     MAX_CALLS = 256
-    MAX_HELD_BYTES = 4 * 1024 * 1024
+    MAX_HELD_BYTES = 4 * 1024 * 1024  # each of: requests, ordered replies, unordered replies
 
 
 @cython.final
@@ -27,6 +31,7 @@ cdef class Backlog:
         """`wake` is called when a reply may have become ready."""
         self.calls = deque()
         self.early = deque()
+        self.postponed = []
         self.reads = {}  # the unfinished calls, by key
         self.writes = {}
         self.wake = wake
@@ -34,7 +39,7 @@ cdef class Backlog:
     cdef bint is_full(self) noexcept:
         return (
             self.length >= MAX_CALLS
-            or self.held_bytes >= MAX_HELD_BYTES
+            or self.request_bytes >= MAX_HELD_BYTES
             or self.blocker is not None
         )
 
@@ -54,15 +59,20 @@ cdef class Backlog:
     cdef int add_started(self, Call call) except -1:
         self._add(call)
         self._join(call)
-        return self._submit(call)
+        return call.submit(self._finished)
 
     cdef int add_answered(self, Call call, Result* result) except -1:
+        self._add(call)
+        if not self._has_room(call, result):
+            self._join(call)
+            return self._postpone(call)
         call.keep(result)
-        self.held_bytes += len(call.result_value)
-        return self._add(call)
+        return self._hold(call)
 
     cdef int write_next(self, Writer writer, Buffer* out, double now) except -1:
         """Write one reply, and return 0 if none is ready."""
+        if self.postponed and not self.early:
+            self._start(self.postponed[0])
         cdef Call call = self.calls[0]
         if not call.finished and call.task is None:
             self._start(call)
@@ -70,32 +80,53 @@ cdef class Backlog:
             call = self.early[0]
         elif not call.finished:
             return 0
-        if call in self.early:
-            self.early.remove(call)
-        self.calls.remove(call)
-        self.length -= 1
-        self.held_bytes -= len(call.value) + len(call.result_value)
-        writer.write(out, &call.request, &call.result, now)
+        self._remove(call)
+        self._write(call, writer, out, now)
+        call.report(now)
         return 1
 
     cdef int abandon(self) except -1:
         """The client is gone. Its reads are dropped; its writes still happen."""
         cdef Call call
-        for call in self.calls:
-            if call.request.op == Op.GET and call.task is not None:
+        self.abandoned = True
+        self.reads.clear()
+        self.postponed.clear()
+        for call in list(self.calls):
+            if call.request.op != Op.GET:
+                continue
+            self._remove(call)
+            if call.finished:
+                call.report(monotonic())
+            elif call.task is not None:
                 call.task.cancel()
+        if self.blocker is not None and has_key(self.blocker.request.op):
+            self._start(self.blocker)
+        return 0
+
+    cdef int clear(self) except -1:
+        """Stop following the writes that are with the backend."""
         self.calls.clear()
         self.early.clear()
-        self.reads.clear()
+        self.writes.clear()
+        self.failed = None
         self.length = 0
-        if self.blocker is not None:
-            self._start(self.blocker)
         return 0
 
     cdef int _add(self, Call call) except -1:
         self.calls.append(call)
         self.length += 1
-        self.held_bytes += len(call.value)
+        self.request_bytes += len(call.value)
+        return 0
+
+    cdef int _remove(self, Call call) except -1:
+        self.calls.remove(call)
+        self.length -= 1
+        self.request_bytes -= len(call.value)
+        if call.finished and call.request.unordered:
+            self.early.remove(call)
+            self.unordered_bytes -= len(call.result_value)
+        elif call.finished:
+            self.ordered_bytes -= len(call.result_value)
         return 0
 
     cdef int _join(self, Call call) except -1:
@@ -108,32 +139,46 @@ cdef class Backlog:
         if call is self.blocker:
             self.blocker = None
             self._join(call)
+        elif call in self.postponed:
+            self.postponed.remove(call)
         if not call.service.execute(&call.request, &result, monotonic()):
-            return self._submit(call)
+            return call.submit(self._finished)
         call.keep(&result)
         return self._settle(call)
 
-    cdef int _submit(self, Call call) except -1:
-        call.on_finish = self._finished
-        call.task = call.service.backend.submit(call)
-        return 0
-
     def _finished(self, Call call):
-        if self.length:
+        if self.length and not (self.abandoned and call.request.op == Op.GET):
             self._settle(call)
             self.wake()
 
+    cdef bint _has_room(self, Call call, Result* result) except -1:
+        if call.request.op != Op.GET or result.status != Status.DONE or call is self.calls[0]:
+            return True
+        cdef size_t held = self.unordered_bytes if call.request.unordered else self.ordered_bytes
+        return held < MAX_HELD_BYTES
+
+    cdef int _hold(self, Call call) except -1:
+        if call.request.unordered:
+            self.early.append(call)
+            self.unordered_bytes += len(call.result_value)
+        else:
+            self.ordered_bytes += len(call.result_value)
+        return 0
+
+    cdef int _postpone(self, Call call) except -1:
+        call.result_value, call.finished = None, False
+        call.request.hard, call.request.repeated = False, True
+        if call.request.unordered:
+            self.postponed.append(call)
+        return 0
+
     cdef int _settle(self, Call call) except -1:
         """Hold a call's result for its turn, and start what was waiting for it."""
-        cdef bint read = call.request.op == Op.GET
-        if read and self.held_bytes >= MAX_HELD_BYTES and call is not self.calls[0]:
-            # No size is known beforehand. It is read again when its turn comes, likely as a hit.
-            call.result_value, call.finished, call.request.hard = None, False, False
-            return 0
-        self.held_bytes += len(call.result_value)
-        if call.request.unordered and self.length:
-            self.early.append(call)
+        if not self._has_room(call, &call.result):
+            return self._postpone(call)
+        self._hold(call)
 
+        cdef bint read = call.request.op == Op.GET
         unfinished = self.reads if read else self.writes
         unfinished[call.key].remove(call)
         if unfinished[call.key]:
@@ -146,3 +191,18 @@ cdef class Backlog:
             if self.blocker.key == call.key:
                 self._start(self.blocker)
         return 0
+
+    cdef int _write(self, Call call, Writer writer, Buffer* out, double now) except -1:
+        """Write a reply, or keep a quiet read's error for the read that ends its batch.
+
+        Clients take any error for the end of a batch, and the rest of it for their next replies.
+        """
+        cdef Call answer = call
+        if call.defers_error:
+            self.failed = call
+            return 0
+        if self.failed is not None and not (call.request.quiet or call.request.unordered):
+            if call.batch == self.failed.batch:
+                answer = self.failed
+            self.failed = None
+        return writer.write(out, &call.request, &answer.result, now)

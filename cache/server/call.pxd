@@ -15,9 +15,17 @@ cdef class Call:
     cdef bint finished
     cdef readonly bytes key, value
     cdef readonly double received_at
-    cdef readonly uint64_t batch  # shared by the reads of one multi-get; otherwise 0
+    cdef readonly uint64_t batch   # shared by the reads of one multi-get; otherwise 0
+    cdef readonly bint missed      # a read that the backend was asked for
+    cdef readonly object after     # the task of a write that this read must follow, or None
+    # The rest is set by the backend.
+    cdef public object rejection   # why the scheduler would not admit it, or None
+    cdef public bint counted       # its outcome is in the counters
+    cdef public bint defers_error  # its failure is left to the read that ends its batch
     cdef public object task
 
+    cdef int submit(self, object on_finish) except -1
+    cdef int report(self, double now) except -1
     cdef int keep(self, Result* result) except -1
 
 

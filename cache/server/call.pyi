@@ -1,3 +1,5 @@
+import asyncio
+
 from microfuge.cache.protocol.request import Op, Status
 
 class Call:
@@ -10,6 +12,13 @@ class Call:
     quiet: bool
     received_at: float
     batch: int
+    has_hint: bool
+    empties: bool
+    missed: bool
+    rejection: str | None
+    counted: bool
+    defers_error: bool
+    after: asyncio.Task[None] | None
     def decide(
         self, value: bytes | None, flags: int = 0, cas: int = 0, expires_at: float = ...
     ) -> tuple[Status, bytes, int, float]: ...

@@ -7,7 +7,7 @@ from libc.stdint cimport uint32_t, uint64_t
 
 from microfuge.cache.protocol.buffer cimport Buffer
 from microfuge.cache.protocol.changes cimport decide
-from microfuge.cache.protocol.request cimport Status
+from microfuge.cache.protocol.request cimport Op, Status
 from microfuge.cache.storage.table cimport Entry
 
 cdef Buffer scratch
@@ -30,6 +30,25 @@ cdef Call copy_request(Service service, Request* request, double received_at, ui
 
 @cython.final
 cdef class Call:
+    cdef int submit(self, object on_finish) except -1:
+        cdef dict quiet_writes = self.service.quiet_writes
+        self.on_finish = on_finish
+        if self.request.op == Op.GET:
+            self.missed = True
+            self.after = quiet_writes.get(self.key)
+        self.task = self.service.backend.submit(self)
+        if self.request.op != Op.GET and self.request.quiet:
+            quiet_writes[self.key] = self.task
+        return 0
+
+    cdef int report(self, double now) except -1:
+        """Tell the backend that a read's reply is leaving. A hit that is on time needs no word."""
+        cdef bint late = now > self.received_at + self.request.deadline
+        if self.request.op == Op.GET and self.result.status != Status.REFUSED:
+            if late or self.missed:
+                self.service.backend.replied(self, late)
+        return 0
+
     cdef int keep(self, Result* result) except -1:
         self.result = result[0]
         self.result_value = result.entry.value[:result.entry.value_bytes]
@@ -48,6 +67,14 @@ cdef class Call:
     @property
     def hard(self):
         return self.request.hard
+
+    @property
+    def has_hint(self):
+        return self.request.has_hint
+
+    @property
+    def empties(self):
+        return self.request.empties
 
     @property
     def quiet(self):
@@ -89,6 +116,8 @@ cdef class Call:
         self.result.status = status
         self.result.entry = Entry(value, len(value), flags, cas, expires_at)
         self.finished = True
-        self.task = None
+        if self.service.quiet_writes.get(self.key) is self.task:
+            self.service.quiet_writes.pop(self.key, None)
+        self.task = self.after = None
         self.service.answered(&self.request, status, monotonic())
         self.on_finish(self)

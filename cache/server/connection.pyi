@@ -1,4 +1,5 @@
 import asyncio
+import ssl
 
 from microfuge.cache.server.service import Service
 
@@ -6,6 +7,6 @@ class ClientConnection(asyncio.Protocol):
     service: Service | None
     transport: asyncio.Transport
     received_at: float
-    def __init__(self, listener: object) -> None: ...
+    def __init__(self, listener: object, tls_context: ssl.SSLContext | None = None) -> None: ...
     def finish(self) -> None: ...
     def abort(self) -> None: ...

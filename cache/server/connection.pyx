@@ -2,23 +2,32 @@
 
 Whenever it cannot go on (the client is not reading, the backlog is full, its turn is used up),
 it stops reading the socket. That is what bounds its memory.
+
+However it ends, every write that has arrived whole is run. All endings lead to `connection_lost`,
+which takes what is left in the socket. The turns then go on as before, but pass over reads and
+send nothing. Only `quit`, or an error after which the stream makes no sense, ends the requests
+sooner.
 """
 
+import logging
 from asyncio import get_running_loop
 
 cimport cython
 from cpython.time cimport monotonic
 from libc.stdint cimport uint32_t, uint64_t
-from libc.string cimport memmove
+from libc.string cimport memmove, strlen
 
 from microfuge.cache.server.backlog cimport Backlog
 from microfuge.cache.protocol.binary_header cimport REQUEST_MAGIC
 from microfuge.cache.protocol.buffer cimport Buffer, discard, put
 from microfuge.cache.server.call cimport Call, copy_request
+from microfuge.cache.server.channel cimport Channel
 from microfuge.cache.protocol.codec cimport Parser, Writer
 from microfuge.cache.storage.index cimport hash_key
 from microfuge.cache.server.login cimport Login
-from microfuge.cache.protocol.request cimport Op, Request, Result, Slice, has_value, is_retrieval
+from microfuge.cache.protocol.request cimport (
+    Op, Request, Result, Slice, has_value, is_retrieval, is_write,
+)
 from microfuge.cache.server.service cimport Service
 
 from microfuge.cache.protocol.binary_parser import BinaryParser
@@ -26,9 +35,7 @@ from microfuge.cache.protocol.binary_writer import BinaryWriter
 from microfuge.cache.protocol.text_parser import TextParser
 from microfuge.cache.protocol.text_writer import TextWriter
 
-cdef extern from "sys/socket.h":
-    int MSG_NOSIGNAL
-    Py_ssize_t send(int, const void*, size_t, int) noexcept
+log = logging.getLogger(__name__)
 
 cdef enum:
     TURN_REQUESTS = 512
@@ -37,7 +44,10 @@ cdef enum:
     MAX_LOGIN_BYTES = 2048
 
 # A client that has stopped sending is usually gone, and its reads would load the store for nothing.
-HALF_CLOSED_SECONDS = 1.0
+# The same time is given to finish a request, once the server wants to close.
+LINGER_SECONDS = 1.0
+
+cdef const char* TOO_MANY = "ERROR Too many open connections\r\n"
 
 # Replies are handed to the transport before any other connection runs, so all can share this.
 cdef Buffer out
@@ -55,22 +65,29 @@ cdef inline bint can_wait(Request* request) noexcept:
 
 @cython.final
 cdef class ClientConnection:
-    cdef object listener, loop, timer
+    cdef object listener, tls_context, loop, timer
     cdef readonly object transport
     cdef readonly Service service  # None until the client has said who it is
+    cdef Channel channel
     cdef Login login
     cdef Parser parser             # None until the first byte
     cdef Writer writer
-    cdef Backlog backlog
+    cdef Backlog backlog           # None if it was refused, and once all is over
     cdef Buffer unread
     cdef size_t unread_start
     cdef readonly double received_at
     cdef uint64_t batch            # the multi-get that is being parsed, or 0
-    cdef int socket                # its descriptor, or -1 under TLS
-    cdef bint buffered, reading, writable, scheduled, half_closed, ended, closed
+    cdef bint reading, writable, scheduled
+    cdef bint mid_turn             # still set afterwards if the turn raised
+    cdef bint finishing            # it is to close once the client pauses
+    cdef bint half_closed          # the client will send no more
+    cdef bint ended                # it closes once the backlog is answered
+    cdef bint cut_off              # what follows in the stream is not requests
+    cdef bint gone                 # the socket is closed
 
-    def __init__(self, listener):
+    def __init__(self, listener, tls_context=None):
         self.listener = listener
+        self.tls_context = tls_context
         self.loop = get_running_loop()
         self.reading = self.writable = True
 
@@ -79,48 +96,45 @@ cdef class ClientConnection:
 
     def connection_made(self, transport):
         self.transport = transport
+        self.channel = Channel(transport, self.tls_context)
         self.service = self.listener.open_service
         if self.service is None:
             self.login = Login(self.listener)
-        plain = transport.get_extra_info("sslcontext") is None
-        self.socket = transport.get_extra_info("socket").fileno() if plain else -1
         self.received_at = monotonic()
         if self.listener.admit(self):
             self.backlog = Backlog(self._schedule)
         else:
-            transport.write(b"ERROR Too many open connections\r\n")
-            self._close()
+            self._refuse()
 
     def connection_lost(self, error):
-        self.closed = True
-        self.listener.forget(self)
-        discard(&self.unread)
+        cdef bytes data = b""
         if self.timer is not None:
             self.timer.cancel()
+        self.cut_off |= self.mid_turn  # its place in the stream is lost
+        if self.backlog is not None and not self.half_closed:
+            data = self.channel.take_rest()
+        self.channel.release()
         if self.backlog is not None:
+            self.gone = self.writable = self.half_closed = True
+            self.ended = self.cut_off
             self.backlog.abandon()
-            self.backlog = None
+            self._receive(data)
 
     def data_received(self, bytes data not None):
-        cdef size_t used, length = len(data)
-        if self.parser is None and length:
-            self._choose_protocol(data[0])
-        if self.service is not None:
-            self.service.counters.bytes_read += length
-        self.received_at = monotonic()
-        if self.unread.length:
-            self._compact_unread()
-            put(&self.unread, data, length)
-            self._resume()
-        else:
-            used = self._turn(Slice(data, length), self.received_at)
-            put(&self.unread, <char*>data + used, length - used)
+        data = self.channel.decode(data)
+        if self.backlog is None:
+            self._refuse()
+            return
+        self._receive(data)
+        if self.channel.has_ended():
+            self.transport.pause_reading()
+            self.eof_received()
 
     def eof_received(self):
         self.half_closed = True
         self.reading = False
         self._schedule()
-        return self.transport.can_write_eof()  # TLS cannot stay half open
+        return self.backlog is not None
 
     def pause_writing(self):
         self.writable = False
@@ -130,13 +144,17 @@ cdef class ClientConnection:
         self._schedule()
 
     def finish(self):
-        """Take no more requests, answer those under way, and close."""
-        self.ended = True
-        self._schedule()
+        """Answer the requests that have arrived, and close."""
+        if not self.finishing:
+            self.finishing = True
+            self._schedule()
 
     def abort(self):
-        self.closed = True
+        """Close at once. The writes that have arrived are still run."""
         self.transport.abort()
+
+    def _close(self):
+        self.channel.close()
 
     def _schedule(self):
         if not self.scheduled:
@@ -149,7 +167,30 @@ cdef class ClientConnection:
             self._resume()
         except BaseException:
             self.abort()  # as the transport does when data_received fails
+            if self.gone and self.backlog is not None:
+                self._release(0)
             raise
+
+    cdef int _refuse(self) except -1:
+        if self.channel.is_ready():
+            self.channel.send(TOO_MANY, strlen(TOO_MANY))
+        elif not self.channel.has_ended():
+            return 0  # it is told once it can hear
+        return self.channel.close()
+
+    cdef int _receive(self, bytes data) except -1:
+        cdef size_t used, length = len(data)
+        if self.parser is None and length:
+            self._choose_protocol(data[0])
+        if self.service is not None:
+            self.service.counters.bytes_read += length
+        self.received_at = monotonic()
+        if self.unread.length or self.gone:
+            self._compact_unread()
+            put(&self.unread, data, length)
+            return self._resume()
+        used = self._turn(Slice(data, length), self.received_at)
+        return put(&self.unread, <char*>data + used, length - used)
 
     cdef int _choose_protocol(self, int first_byte) except -1:
         protocol = self.listener.protocol
@@ -164,10 +205,9 @@ cdef class ClientConnection:
         cdef Slice data = Slice(
             self.unread.data + self.unread_start, self.unread.length - self.unread_start
         )
-        # A transport that has failed closes its socket before it tells us.
-        if not (self.closed or self.transport.is_closing()):
+        if self.backlog is not None and (self.gone or not self.transport.is_closing()):
             self.unread_start += self._turn(data, monotonic())
-        if self.unread_start == self.unread.length:
+        if self.unread_start == self.unread.length or self.backlog is None:
             discard(&self.unread)
             self.unread_start = 0
         return 0
@@ -185,6 +225,7 @@ cdef class ClientConnection:
         cdef int steps = 0
         cdef bint wants_input = False
         out.length = 0
+        self.mid_turn = True
         while self.writable:
             if out.length >= TURN_REPLY_BYTES or (steps >= TURN_REQUESTS and not self._mid_batch()):
                 if self.service is not None:
@@ -201,32 +242,29 @@ cdef class ClientConnection:
                 length = self.parser.parse(rest(data, used), &request)
             if length == 0:
                 wants_input = True
-                self.ended = self.half_closed
+                self.ended = self.half_closed or (
+                    self.finishing and used == data.length and self.channel.is_silent()
+                )
                 break
             used += length
-            if used < data.length and can_wait(&request) and self._is_plain_cache():
+            if self.gone:
+                self._handle_unheard(&request, now)
+            elif used < data.length and can_wait(&request) and self._is_plain_cache():
                 used += self._handle_writes(&request, rest(data, used), now, &steps)
             else:
                 self._handle(&request, now)
 
+        self.mid_turn = False
+        if self.gone:
+            if self.ended and self.backlog.blocker is None:
+                self._release(data.length - used)
+            return used
         if out.length:
             if self.service is not None:
                 self.service.counters.bytes_written += out.length
-            self._send()
+            self.channel.send(out.data, out.length)
         self._settle(wants_input)
         return used
-
-    cdef int _send(self) except -1:
-        """Go straight to the socket while the transport holds nothing that must go first."""
-        cdef Py_ssize_t sent = 0
-        if self.buffered:
-            self.buffered = self.transport.get_write_buffer_size() > 0
-        if self.socket >= 0 and not self.buffered:
-            sent = max(send(self.socket, out.data, out.length, MSG_NOSIGNAL), 0)
-        if <size_t>sent < out.length:  # the transport also meets any error again, and handles it
-            self.buffered = True
-            self.transport.write(out.data[sent:out.length])
-        return 0
 
     cdef bint _mid_batch(self) noexcept:
         """A multi-get's misses reach the backend in one turn, so that it can judge them whole."""
@@ -284,7 +322,7 @@ cdef class ClientConnection:
         cdef Result result
         cdef Service service = self.service
         cdef Backlog backlog = self.backlog
-        self.ended = request.fatal or request.op == Op.QUIT
+        self.ended = self.cut_off = request.fatal or request.op == Op.QUIT
         if request.op in (Op.NOTHING, Op.QUIT):
             return 0
         if service is None:
@@ -294,28 +332,36 @@ cdef class ClientConnection:
             return backlog.add_waiting(self._call(request, batch))
         if not service.execute(request, &result, now):
             return backlog.add_started(self._call(request, batch))
-        if backlog.length == 0 or (request.unordered and not self.writer.mid_reply):
+        if (backlog.length == 0 and backlog.failed is None) or (
+            request.unordered and not self.writer.mid_reply
+        ):
             return self.writer.write(&out, request, &result, now)
         return backlog.add_answered(self._call(request, batch), &result)
+
+    cdef int _handle_unheard(self, Request* request, double now) except -1:
+        """Run a request from a client that has left, unless its only use is its reply."""
+        if self.service is None or request.fatal or request.op in (Op.QUIT, Op.FLUSH, Op.INVALID):
+            return self._handle(request, now)
+        if is_write(request.op):
+            request.quiet = True
+            return self._handle(request, now)
+        return 0
 
     cdef int _log_in(self, Request* request, double now) except -1:
         cdef Result result
         self.service = self.login.attempt(self, request, &result)
         if self.service is not None:
             self.parser.max_value_bytes = self.service.max_value_bytes
-        self.ended = request.fatal
+        self.ended = self.cut_off = request.fatal
         return self.writer.write(&out, request, &result, now)
 
     cdef int _settle(self, bint wants_input) except -1:
         """Bring the socket into line with what the connection is waiting for."""
         if self.ended and self.backlog.length == 0:
-            return self._close()
-        if self.half_closed:
-            if self.timer is not None:
-                self.timer.cancel()
-            if self.writable and not self.backlog.writes:
-                self.timer = self.loop.call_later(HALF_CLOSED_SECONDS, self.transport.close)
-        elif wants_input != self.reading and not self.transport.is_closing():
+            return self.channel.close()
+        if self.half_closed or self.finishing:
+            self._linger(self.half_closed or (wants_input and self.backlog.length == 0))
+        if wants_input != self.reading and not (self.half_closed or self.transport.is_closing()):
             self.reading = wants_input
             if wants_input:
                 self.transport.resume_reading()
@@ -323,7 +369,19 @@ cdef class ClientConnection:
                 self.transport.pause_reading()
         return 0
 
-    cdef int _close(self) except -1:
-        self.closed = True
-        self.transport.close()
+    cdef int _linger(self, bint stalled) except -1:
+        """Close if nothing more happens soon, where the client may have left or be stuck."""
+        if self.timer is not None:
+            self.timer.cancel()
+        if stalled and self.writable and not self.backlog.writes:
+            self.timer = self.loop.call_later(LINGER_SECONDS, self._close)
+        return 0
+
+    cdef int _release(self, size_t ignored_bytes) except -1:
+        """The last write has been run, or is with the backend."""
+        if ignored_bytes and self.service is not None and self.service.backend is not None:
+            log.warning("a connection ended with %d bytes that could not be run", ignored_bytes)
+        self.backlog.clear()
+        self.backlog = None
+        self.listener.forget(self)
         return 0

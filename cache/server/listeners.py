@@ -1,5 +1,6 @@
 """The addresses that a cache listens on, and which tenants each leads to."""
 
+import asyncio
 import logging
 from collections.abc import Iterator, Mapping
 from functools import partial
@@ -27,7 +28,7 @@ class Listeners:
     def __init__(self, settings: ServerSettings, registry: ConnectionRegistry) -> None:
         self.addresses: dict[str | None, list[Address | str]] = {}
         self._registry = registry
-        self._sockets = ListeningSockets(settings)
+        self._sockets = ListeningSockets(settings, raw=True)
         self._open: dict[_Key, _Bound] = {}
 
     async def arrange(self, settings: Settings, tenants: CacheTenants, renew: bool = False) -> None:
@@ -49,7 +50,7 @@ class Listeners:
             if key not in self._open
         }
         places = await self._sockets.add_all(
-            (endpoint, partial(ClientConnection, listener))
+            (endpoint, partial(ClientConnection, listener, self._sockets.tls_for(endpoint)))
             for (endpoint, _), listener in added.items()
         )
         try:
@@ -67,8 +68,10 @@ class Listeners:
             self._open[key].listener.serve(served)
             self.addresses.setdefault(owner, []).append(self._open[key].place)
 
-    def close(self) -> None:
+    async def close(self) -> None:
+        await self._sockets.accept_waiting()
         self._sockets.close()
+        await asyncio.sleep(0)  # for the last one accepted to be registered
 
 
 def _key(endpoint: Endpoint, owner: str | None) -> _Key:

@@ -2,9 +2,10 @@
 
 import asyncio
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from typing import Protocol, Self
+from collections.abc import Callable, Iterable, Iterator
+from typing import Self
 
+from microfuge.cache.server.draining import TenantBackend, drain
 from microfuge.cache.server.listeners import Listeners
 from microfuge.cache.server.metrics import tenant_samples
 from microfuge.cache.server.service import Service
@@ -22,12 +23,6 @@ from microfuge.core.units import Address
 NO_WEIGHT = 1e-9  # of a tenant that is not yet, or no longer, one: its items are the first to go
 
 
-class TenantBackend(Protocol):
-    """What a gateway adds for each tenant. The compiled code also calls `submit` and `flushed`."""
-
-    def stats(self) -> Mapping[str, int]: ...
-
-
 class CacheServer:
     def __init__(
         self,
@@ -36,6 +31,8 @@ class CacheServer:
     ) -> None:
         """Reads every file that it needs, and listens only on entering."""
         self.tenants: dict[str, CacheTenant] = {}
+        self.writes_lost = 0
+        """Those that failed, or were given up, while it stopped."""
         self._settings = settings
         self._backend_for = backend_for
         self._pool = MemoryPool(settings.cache.memory)
@@ -59,18 +56,12 @@ class CacheServer:
         return self
 
     async def __aexit__(self, *exc_info: object) -> None:
-        """Answer the requests under way, for as long as the store may take, and then hang up."""
         for chore in self._chores:
             chore.cancel()
-        self._listeners.close()
-        connections = self._registry.connections
-        for connection in connections:
-            connection.finish()
-        give_up_at = time.monotonic() + self._settings.store.timeout
-        while connections and time.monotonic() < give_up_at:
-            await asyncio.sleep(0.001)
-        for connection in list(connections):
-            connection.abort()
+        await self._listeners.close()
+        self.writes_lost = await drain(
+            self._registry.connections, self.tenants.values(), self._settings.store.timeout
+        )
 
     async def reload(self, settings: Settings) -> None:
         tenants, before = self._tenants_for(settings), self.tenants
@@ -82,7 +73,10 @@ class CacheServer:
         if settings.cache.memory != self._settings.cache.memory:  # else cache_memlimit stands
             self._pool.resize(settings.cache.memory)
         self._adopt(settings, tenants)
-        _remove(each for name, each in before.items() if name not in tenants)
+        removed = [each for name, each in before.items() if name not in tenants]
+        timeout = settings.store.timeout
+        await asyncio.gather(*(drain(each.stats.connections, [each], timeout) for each in removed))
+        _remove(removed)
 
     def samples(self) -> Iterator[Sample]:
         for name, tenant in self.tenants.items():
@@ -125,8 +119,6 @@ class CacheServer:
 
 def _remove(tenants: Iterable[CacheTenant]) -> None:
     now = time.monotonic()
-    for service, stats, _ in tenants:
+    for service, _, _ in tenants:
         service.table.set_weight(NO_WEIGHT)
         service.table.flush(now, now)
-        for connection in stats.connections:
-            connection.finish()

@@ -18,12 +18,14 @@ cdef class Service:
     cdef readonly uint64_t range_misses[RANGES]
     cdef readonly size_t max_value_bytes
     cdef public bint flush_allowed
+    cdef dict quiet_writes  # the backend's task for each key's latest, until that ends
     cdef DeadlineRules rules
     cdef object stats
     cdef uint64_t last_cas
 
     cdef bint execute(self, Request* request, Result* result, double now) except -1
     cdef void answered(self, Request* request, Status status, double now) noexcept
+    cdef bint _refuse_for_gateway(self, Request* request, Result* result) except -1
     cdef bint _get(self, Request* request, Result* result, double now) except -1
     cdef int _write(self, Request* request, Result* result, double now) except -1
     cdef void _store(self, Request* request, Result* result, Item* old, double now) noexcept

@@ -6,6 +6,7 @@ PROTOCOL_VERSION: str
 
 class Service:
     table: Table
+    backend: object
     counters: dict[str, int]
     range_hits: list[int]
     range_misses: list[int]

@@ -21,6 +21,8 @@ from microfuge.cache.storage.table cimport Entry
 PROTOCOL_VERSION = "1.6.18"
 
 NO_RECACHING = b"CLIENT_ERROR a gateway has no win tokens or stale items (flags N, R and I)"
+NO_CHOSEN_CAS = b"CLIENT_ERROR a gateway makes its own cas tokens (flag E)"
+TOO_LARGE = b"object too large for cache"
 
 cdef Buffer scratch  # what the latest result may borrow
 
@@ -66,6 +68,7 @@ cdef class Service:
         self.stats = stats
         self.flush_allowed = True
         self.backend = backend
+        self.quiet_writes = {}
 
     def set_deadlines(self, deadlines):
         self.rules = DeadlineRules(deadlines)
@@ -77,23 +80,38 @@ cdef class Service:
     cdef bint execute(self, Request* request, Result* result, double now) except -1:
         """Fill `result`, which is good until the next call, or return False to ask the backend."""
         memset(result, 0, sizeof(Result))
+        if self.backend is not None and self._refuse_for_gateway(request, result):
+            return True
         if not has_key(request.op):
             self._server_command(request, result, now)
-            return True
-        if request.recaches and self.backend is not None:
-            answer(result, Status.REFUSED, NO_RECACHING)
             return True
         if self.rules.count:
             self.rules.apply(request)
         if request.op == Op.GET:
             return self._get(request, result, now)
-        if request.op == Op.OVERSIZED and self.backend is not None:
-            result.status = Status.TOO_LARGE  # the store still has the old value
-        elif self.backend is None:
-            self._write(request, result, now)
+        if self.backend is not None:
+            return False
+        self._write(request, result, now)
+        count_write(&self.counters, request, result.status)
+        return True
+
+    cdef bint _refuse_for_gateway(self, Request* request, Result* result) except -1:
+        """Refuse what cannot go to the store. The backend is told, since the client may not be."""
+        cdef bytes reason
+        if request.op == Op.INVALID:
+            if request.meta:
+                return True  # the parser's error is sent even to a quiet command
+            reason = b"refused" if request.binary else request.error
+        elif request.recaches or (request.has_new_cas and not is_retrieval(request.op)):
+            reason = NO_RECACHING if request.recaches else NO_CHOSEN_CAS
+            answer(result, Status.REFUSED, reason)
+        elif request.op == Op.OVERSIZED:
+            reason, result.status = TOO_LARGE, Status.TOO_LARGE  # the store keeps the old value
+            count_write(&self.counters, request, result.status)
         else:
             return False
-        count_write(&self.counters, request, result.status)
+        if request.quiet and request.op != Op.GET:
+            self.backend.refused(reason.decode())
         return True
 
     cdef void answered(self, Request* request, Status status, double now) noexcept:
@@ -108,17 +126,20 @@ cdef class Service:
 
     cdef bint _get(self, Request* request, Result* result, double now) except -1:
         cdef Item* item = self.table.find(request.key.data, request.key.length, now)
-        self.counters.cmd_get += 1
-        self.counters.cmd_meta += request.meta
+        cdef bint first = not request.repeated
+        if len(self.quiet_writes) and request.key.data[:request.key.length] in self.quiet_writes:
+            item = NULL  # its writer takes it as done, so the copy is out of date
+        self.counters.cmd_get += first
+        self.counters.cmd_meta += first and request.meta
         if item == NULL:
-            self.counters.get_misses += 1
-            self.range_misses[deadline_range(request.deadline)] += 1
+            self.counters.get_misses += first
+            self.range_misses[deadline_range(request.deadline)] += first
             result.status = Status.NOT_FOUND
             if request.creates:
                 self._write(request, result, now)
             return self.backend is None
-        self.counters.get_hits += 1
-        self.range_hits[deadline_range(request.deadline)] += 1
+        self.counters.get_hits += first
+        self.range_hits[deadline_range(request.deadline)] += first
         result.status = Status.NOT_FOUND if item.marks & ABSENT else Status.DONE
         hand_over(self.table, item, request, result, now)
         return True
@@ -144,7 +165,7 @@ cdef class Service:
         if result.status != Status.DONE:
             if op == Op.ADD:
                 self.table.queues.use(item, deadline_range(request.deadline))
-        elif op == Op.DELETE and not request.invalidates:
+        elif op == Op.DELETE and not (request.invalidates or request.empties):
             self.table.remove(item)
         elif op in (Op.TOUCH, Op.GET_AND_TOUCH) and item != NULL:
             set_expiry(item, result.entry.expires_at, INFINITY)
@@ -158,9 +179,9 @@ cdef class Service:
         cdef Entry* entry = &result.entry
         cdef int marks = 0
         self.last_cas += 1
-        entry.cas = self.last_cas
+        entry.cas = request.new_cas if request.has_new_cas else self.last_cas
         if old != NULL:
-            if request.op == Op.DELETE:
+            if request.op == Op.DELETE and not request.empties:
                 old.marks = old.marks & ~CLAIMED | STALE
                 renew(old, entry)
                 return
@@ -172,7 +193,9 @@ cdef class Service:
                 old.used_at = <uint32_t>now
                 self.table.queues.use(old, deadline_range(request.deadline))
                 return
-            if request.invalidates and request.cas != old.cas:
+            if request.invalidates and request.empties:
+                marks = STALE
+            elif request.invalidates and request.cas != old.cas:
                 marks = old.marks & CLAIMED | STALE
 
         cdef Item* item = self.table.insert(

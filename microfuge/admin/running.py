@@ -32,11 +32,11 @@ class Runner:
 
             self._admin = AdminServer(self._control)
 
-    def run(self, open_server: Opener[S], started: Callable[[S], None]) -> None:
-        """Serve until SIGTERM or SIGINT, and then let the server drain."""
-        uvloop.run(self._run(open_server, started))
+    def run(self, open_server: Opener[S], started: Callable[[S], None]) -> S | None:
+        """Serve until SIGTERM or SIGINT, let the server drain, and return it if it ever started."""
+        return uvloop.run(self._run(open_server, started))
 
-    async def _run(self, open_server: Opener[S], started: Callable[[S], None]) -> None:
+    async def _run(self, open_server: Opener[S], started: Callable[[S], None]) -> S | None:
         stop, hung_up = asyncio.Event(), asyncio.Event()
         serving = asyncio.create_task(self._serve(open_server, started, stop, hung_up))
 
@@ -51,7 +51,8 @@ class Runner:
             loop.add_signal_handler(number, on_stop)
         loop.add_signal_handler(signal.SIGHUP, hung_up.set)
         with suppress(asyncio.CancelledError):
-            await serving
+            return await serving
+        return None
 
     async def _serve(
         self,
@@ -59,7 +60,7 @@ class Runner:
         started: Callable[[S], None],
         stop: asyncio.Event,
         hung_up: asyncio.Event,
-    ) -> None:
+    ) -> S:
         async with AsyncExitStack() as stack:
             admin = self._admin and await stack.enter_async_context(self._admin)
             stack.callback(asyncio.create_task(self._reload_on(hung_up)).cancel)
@@ -70,6 +71,7 @@ class Runner:
             started(opened)
             await stop.wait()
             log.info("stopping, once the requests under way are answered")
+        return opened
 
     async def _reload_on(self, hung_up: asyncio.Event) -> None:
         while await hung_up.wait():

@@ -63,7 +63,9 @@ def serve(context: click.Context, /, **_: object) -> None:
         where = describe(gateway.addresses)
         log.info("gateway listening on %s, with %s of cache for %s", where, memory, url)
 
-    runner.run(_gateway, started)
+    gateway = runner.run(_gateway, started)
+    if gateway and gateway.front.writes_lost:
+        context.exit(1)
 
 
 @asynccontextmanager

@@ -4,7 +4,6 @@ import asyncio
 import logging
 import math
 import time
-from collections import Counter
 from collections.abc import Iterator
 
 from microfuge.cache.protocol.request import Op, Status
@@ -13,13 +12,15 @@ from microfuge.cache.storage.miss_costs import MissCosts
 from microfuge.cache.storage.table import Table
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected, StoreError
-from microfuge.core.metrics import Metric, Sample
+from microfuge.core.metrics import Sample
 from microfuge.core.settings import Settings
+from microfuge.core.settings.schema import OnReject
+from microfuge.gateway.outcomes import Outcomes
 from microfuge.gateway.recorder import Trace
 from microfuge.pipeline import Entry, LocalCache, Reads, Writes
 from microfuge.pipeline.local_cache import accepts
 from microfuge.scheduler.handle import Scheduler
-from microfuge.scheduler.meter import REASONS, OutcomeMeter, ticket_samples
+from microfuge.scheduler.meter import ticket_samples
 from microfuge.stores.base import Store
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,8 @@ Answer = tuple[Status, Entry | None]
 
 
 class Backend:
+    """The compiled server calls `submit`, `replied`, `refused` and `flushed`."""
+
     def __init__(
         self,
         table: Table,
@@ -52,20 +55,28 @@ class Backend:
         self._timeout = timeout
         self._trace_counters = trace.counters if trace else {}
         observer = trace.add if trace else None
-        self._meter = OutcomeMeter()
-        self._reads = Reads(local, self._meter, scheduler, store, timeout, observer)
-        self._writes = Writes(local, self._reads, self._meter, scheduler, store, timeout, observer)
-        self._costs = MissCosts(table.queues) if cache.eviction == "adaptive" else None
+        self._outcomes = Outcomes(MissCosts(table.queues) if cache.eviction == "adaptive" else None)
+        meter = self._outcomes.meter
+        self._reads = Reads(local, meter, scheduler, store, timeout, observer)
+        self._writes = Writes(local, self._reads, meter, scheduler, store, timeout, observer)
         self._tasks: set[asyncio.Task[None]] = set()
         self._flush_timer: asyncio.TimerHandle | None = None
-        self._shadowed = Counter(dict.fromkeys(REASONS, 0))
-        self._noreply_failed = 0
+        self._stopped = False
 
     def submit(self, call: Call) -> asyncio.Task[None]:
+        """Start on a miss or a write. The task ends with `call.finish`, unless it is cancelled."""
         task = asyncio.create_task(self._answer(call))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
         return task
+
+    def replied(self, call: Call, late: bool) -> None:
+        """A read's reply is leaving. It may have waited long for the replies before it."""
+        self._outcomes.count_read(call, "late" if late else "on_time")
+
+    def refused(self, reason: str) -> None:
+        """A quiet write was too large or malformed, so it was never submitted."""
+        self._outcomes.count_failed_write(reason, quiet=True)
 
     def flushed(self, delay: float) -> None:
         """Keep the store reads that are under way at the flush from filling the cache after it."""
@@ -79,11 +90,7 @@ class Backend:
 
     def stats(self) -> dict[str, int]:
         return {
-            **{f"reads_{outcome}": count for outcome, count in self._meter.reads.items()},
-            "reads_rejected": self._meter.rejections.total(),
-            "shadow_rejections": self._shadowed.total(),
-            "writes_failed": self._meter.writes["failed"],
-            "noreply_failed": self._noreply_failed,
+            **self._outcomes.stats(),
             **self._reads.counters,
             **self._writes.counters,
             **self._scheduler.stats(),
@@ -91,24 +98,33 @@ class Backend:
         }
 
     def samples(self, hits: int) -> Iterator[Sample]:
-        yield from self._meter.samples(self._tenant, hits)
+        yield from self._outcomes.samples(self._tenant, hits, shadow=self.rules.shadow)
         yield from ticket_samples(self._tenant, self._scheduler.stats())
-        if self.rules.shadow or self._shadowed.total():
-            for reason, count in list(self._shadowed.items()):
-                yield Metric.SHADOW_REJECTIONS_TOTAL.at(count, tenant=self._tenant, reason=reason)
 
-    async def close(self, timeout: float) -> None:
-        """Let the writes of clients that have left reach the store."""
+    def stop_writes(self) -> None:
+        """Fail every write from now on, since there is no time left to apply it."""
+        self._stopped = True
+
+    async def settle(self, timeout: float) -> None:
+        """Wait for the requests under way to end."""
         give_up_at = time.monotonic() + timeout
         while self._tasks and (left := give_up_at - time.monotonic()) > 0:
             await asyncio.wait(self._tasks, timeout=left)
+
+    async def close(self, timeout: float) -> None:
+        """Let the writes of clients that have left reach the store."""
+        await self.settle(timeout)
+        self.stop_writes()
         await self._reads.close()
         await self._writes.close()
 
     async def _answer(self, call: Call) -> None:
         try:
-            status, entry = await (self._read(call) if call.op == Op.GET else self._write(call))
-            self._meter.writes["done"] += call.op != Op.GET
+            if call.op == Op.GET:
+                status, entry = await self._read(call)
+            else:
+                status, entry = await self._write(call)
+                self._count_write(call, status)
         except asyncio.CancelledError:
             return  # its client has left; raised on, it would tie the call and its task in a cycle
         except Exception as error:
@@ -116,40 +132,33 @@ class Backend:
         call.finish(status, *(entry or ()))
 
     async def _read(self, call: Call) -> Answer:
+        if call.after is not None:
+            await asyncio.wait([call.after])
         deadline = Deadline(call.deadline, call.received_at + call.deadline, call.hard)
         timeout = self._timeout + (0 if call.deadline == math.inf else call.deadline)
         try:
-            entry, admitted = await self._fetch(call, deadline, timeout)
+            return _found(await self._reads.get(call.key, deadline, timeout, batch=call.batch))
         except Rejected as rejection:
-            self._meter.rejections[rejection.reason] += 1
-            self._note_cost(call, on_time=False)
-            if self.rules.on_reject == "miss":
-                return Status.NOT_FOUND, None
-            raise
-        late = time.monotonic() > deadline.due_at
-        self._meter.reads["late" if late else "on_time"] += 1
-        self._note_cost(call, on_time=admitted and not late)
-        return Status.NOT_FOUND if entry is None else Status.DONE, entry
-
-    async def _fetch(
-        self, call: Call, deadline: Deadline, timeout: float
-    ) -> tuple[Entry | None, bool]:
-        """Return the entry, and whether the read was admitted."""
-        try:
-            return await self._reads.get(call.key, deadline, timeout, batch=call.batch), True
-        except Rejected as rejection:
-            if not (self.rules.shadow and deadline.hard):
+            call.rejection = rejection.reason
+            if deadline.hard and self.rules.shadow:
+                self._outcomes.shadowed[rejection.reason] += 1
+            elif deadline.hard and self._on_reject(call) == "wait":
+                self._outcomes.waited += 1
+            else:
                 raise
-            self._shadowed[rejection.reason] += 1
         # It goes behind the admitted reads, which then fare as they would without it.
-        return await self._reads.get(call.key, Deadline(deadline.budget), timeout), False
+        return _found(await self._reads.get(call.key, Deadline(deadline.budget), timeout))
 
-    def _note_cost(self, call: Call, *, on_time: bool) -> None:
-        if self._costs is not None:
-            self._costs.record(call.deadline, on_time=on_time)
+    def _on_reject(self, call: Call) -> OnReject:
+        """Unless the settings say, an error goes only where the client can take one."""
+        if chosen := self.rules.on_reject_for(call.key):
+            return chosen
+        return "error" if call.has_hint or not call.batch else "wait"
 
     async def _write(self, call: Call) -> Answer:
-        if call.cas is None and call.op == Op.DELETE:
+        if self._stopped:
+            raise StoreError("the gateway is stopping; nothing was written")
+        if call.cas is None and call.op == Op.DELETE and not call.empties:
             return Status.DONE if await self._writes.delete(call.key) else Status.NOT_FOUND, None
         if call.cas is None and call.op == Op.SET:
             _, value, flags, expires_at = call.decide(None)
@@ -167,7 +176,7 @@ class Backend:
             status, value, flags, expires_at = call.decide(value, flags, shown, expires_at)
             if status != Status.DONE:
                 return old
-            if call.op == Op.DELETE:
+            if call.op == Op.DELETE and not call.empties:
                 return None
             touch = call.op in (Op.TOUCH, Op.GET_AND_TOUCH)
             return Entry(value, flags, cas if touch else 0, expires_at)
@@ -175,25 +184,40 @@ class Backend:
         entry = await self._writes.update(call.key, change, call.deadline, len(call.value))
         return status, entry if status == Status.DONE else None
 
-    def _failure(self, call: Call, error: Exception) -> Answer:
-        read = call.op == Op.GET
-        if read and isinstance(error, Rejected):
-            return _failed(f"rejected {error.reason}", error)
+    def _count_write(self, call: Call, status: Status) -> None:
+        if status == Status.NOT_NUMERIC and call.quiet:
+            self._outcomes.count_failed_write("the value is not a number", quiet=True)
+        else:
+            self._outcomes.count_write()
 
-        (self._meter.reads if read else self._meter.writes)["failed"] += 1
-        if isinstance(error, Rejected):
-            message = f"rejected {error.reason}"
-        elif isinstance(error, StoreError):
-            message = str(error)
+    def _failure(self, call: Call, error: Exception) -> Answer:
+        message = _describe(error)
+        if call.op != Op.GET:
+            self._outcomes.count_failed_write(message, quiet=call.quiet)
+        elif isinstance(error, Rejected):
+            call.rejection = error.reason
+            self._outcomes.count_read(call, "rejected")
+            if self._on_reject(call) == "miss":
+                return Status.NOT_FOUND, None
         else:
-            log.error("unexpected failure", exc_info=error)
-            message = "internal error"
-        if call.quiet and not read:
-            self._noreply_failed += 1
-            log.error("a noreply %s failed: %s", Op(call.op).name.lower(), message)
-        else:
-            log.warning("a %s failed: %s", "read" if read else "write", message)
+            self._outcomes.count_read(call, "failed")
+            log.warning("a read failed: %s", message)
+        if call.batch and call.quiet and not call.has_hint:
+            call.defers_error = self._on_reject(call) != "error"
         return _failed(message, error)
+
+
+def _found(entry: Entry | None) -> Answer:
+    return Status.NOT_FOUND if entry is None else Status.DONE, entry
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, Rejected):
+        return f"rejected {error.reason}"
+    if isinstance(error, StoreError):
+        return str(error)
+    log.error("unexpected failure", exc_info=error)
+    return "internal error"
 
 
 def _failed(message: str, error: Exception) -> Answer:

@@ -16,7 +16,9 @@ from microfuge.pipeline.cache import Entry, Miss
 if TYPE_CHECKING:
     from microfuge.cache.storage.table import Table
 
-SERIAL_BITS = 15
+# 53 bits in all, since PHP and JavaScript clients keep a token in a float.
+DIGEST_BYTES = 5
+SERIAL_BITS = 13
 SERIAL_MASK = (1 << SERIAL_BITS) - 1
 
 
@@ -30,7 +32,7 @@ def accepts(entry: Entry, cas: int) -> bool:
 
 
 def _digest(value: bytes, flags: int) -> int:
-    digest = hashlib.blake2b(value, digest_size=6, salt=flags.to_bytes(4)).digest()
+    digest = hashlib.blake2b(value, digest_size=DIGEST_BYTES, salt=flags.to_bytes(4)).digest()
     return (int.from_bytes(digest) or 1) << SERIAL_BITS
 
 

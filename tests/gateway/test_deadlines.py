@@ -1,6 +1,10 @@
+import asyncio
+
 import pytest
 
-from tests.support.wire import set_command, until, value_reply
+from microfuge.core.metrics import Metric
+from tests.support.servers import gateway_server
+from tests.support.wire import connect, set_command, until, value_reply
 
 TOO_SLOW = b"SERVER_ERROR rejected store too slow\r\n"
 
@@ -88,3 +92,67 @@ async def test_no_reply_lands_inside_a_multi_get(store, gateway):
     first, rest = (await wire.replies()).split(b"END\r\n")
     assert first + b"END\r\n" == value_reply(b"hit", b"v")
     assert sorted(rest.splitlines()) == [b"HD O1", b"HD O2"]
+
+
+@pytest.mark.parametrize(
+    ("on_reject", "request_", "reply"),
+    [
+        (None, b"get hot:k absent", value_reply(b"hot:k", b"v")),
+        (None, b"mg hot:k v q", b"VA 1\r\nv\r\n"),
+        (None, b"mg hot:k v", TOO_SLOW),
+        (None, b"mg hot:k v q P", TOO_SLOW),
+        (None, b"mg hot:k v q Pd1", TOO_SLOW),
+        ("error", b"get hot:k absent", TOO_SLOW),
+        ("error", b"mg hot:k v q", TOO_SLOW),
+        ("miss", b"get hot:k absent", b"END\r\n"),
+        ("wait", b"get hot:k", value_reply(b"hot:k", b"v")),
+        ("wait", b"mg hot:k v Pd1", b"VA 1\r\nv\r\n"),
+        ({"hot:": "wait", "": "miss"}, b"get hot:k", value_reply(b"hot:k", b"v")),
+        ({"h": "wait", "hot:k": "Miss"}, b"get hot:k", b"END\r\n"),
+        ({"cold:": "wait"}, b"get hot:k", TOO_SLOW),
+    ],
+)
+async def test_on_reject_says_what_a_hopeless_read_gets(store, gateway, on_reject, request_, reply):
+    wire, _ = await gateway(
+        tenants={"default": {"deadlines": {"hot:": "1us"}, "on_reject": on_reject}}
+    )
+    await learn_a_slow_store(store, wire)
+    assert await wire.ask(request_ + b"\r\n") == reply
+    stats, waited = await wire.stats(), reply.startswith(b"VA")
+    assert (stats["reads_waited"], stats["reads_late"]) == (waited, waited)
+    assert (stats["reads_rejected"], stats["shadow_rejections"]) == (not waited, 0)
+
+
+async def test_an_urgent_read_passes_any_amount_of_waiting_replies(store, gateway):
+    wire, other = await gateway(store={"timeout": "30s"})
+    large = bytes(900_000)
+    await wire.ask(set_command(b"large", large))
+    for number in range(8):
+        store.preload(b"urgent%d" % number, large)
+    store.hold("put")
+    wire.send(set_command(b"patient", b"v") + b"mg large v\r\n" * 8)
+    await other.until_stat("get_hits", 8)
+    wire.send(b"".join(b"mg urgent%d v Pb60000000 O\r\n" % number for number in range(8)))
+    urgent = b"VA 900000 O\r\n%b\r\n" % large * 8
+    assert await asyncio.wait_for(wire.reader.readexactly(len(urgent)), 20) == urgent
+    store.release()
+    assert await wire.replies() == b"STORED\r\n" + b"VA 900000\r\n%b\r\n" % large * 8
+    stats = await wire.stats()
+    assert (stats["cmd_get"], stats["reads_on_time"], stats["reads_late"]) == (16, 8, 0)
+
+
+async def test_a_reply_that_waits_its_turn_past_the_deadline_is_late(store):
+    async with gateway_server(store) as server, connect(server.address) as wire:
+        await wire.ask(set_command(b"hit", b"v"))
+        store.hold("put")
+        wire.send(set_command(b"patient", b"v") + b"mg hit Pb100000\r\nmg miss Pb100000\r\n")
+        await until(lambda: store.keys_of("get"))
+        await asyncio.sleep(0.11)
+        store.release()
+        assert await wire.replies() == b"STORED\r\nHD\r\nEN\r\n"
+        reads = {
+            sample.labels["outcome"]: sample.value
+            for sample in server.samples()
+            if sample.metric is Metric.READS_TOTAL
+        }
+    assert (reads["on_time"], reads["late"]) == (0, 2)

@@ -20,6 +20,13 @@ async def test_win_tokens_and_stale_items_are_refused(gateway, store, command):
     assert store.calls == [("put", b"k")]
 
 
+@pytest.mark.parametrize("command", [b"ms k 1 E7\r\nx", b"ma k E7", b"md k x E7"])
+async def test_a_chosen_cas_token_is_refused(gateway, store, command):
+    wire, _ = await gateway()
+    assert (await wire.ask(command + b"\r\n")).startswith(b"CLIENT_ERROR a gateway makes its own")
+    assert store.calls == []
+
+
 async def test_counters_go_by_the_store_and_are_never_padded(gateway, store):
     text, binary = await gateway(cache={"absent_ttl": "1m"})
     assert await text.ask(b"mg n v\r\n") == b"EN\r\n"
@@ -44,8 +51,8 @@ async def test_the_read_that_fills_counts_as_a_fetch(gateway, store):
     assert [await wire.ask(b"mg k h\r\n") for _ in range(2)] == [b"HD h0\r\n", b"HD h1\r\n"]
 
 
-async def test_a_failed_store_is_no_miss_even_for_quiet_commands(gateway, store):
-    wire, _ = await gateway()
+async def test_on_reject_error_reports_a_failed_store_to_every_quiet_command(gateway, store):
+    wire, _ = await gateway(tenants={"default": {"on_reject": "error"}})
     store.failure = StoreError("the store is down")
     reads = [packet(opcode, b"k") for opcode in (Opcode.GET, Opcode.GETQ, Opcode.GETKQ)]
     writes = [packet(Opcode.ADDQ, b"k", b"v", bytes(8)), packet(Opcode.DELETEQ, b"k")]
@@ -54,7 +61,7 @@ async def test_a_failed_store_is_no_miss_even_for_quiet_commands(gateway, store)
 
 
 async def test_a_rejection_is_busy(gateway, store):
-    wire, _ = await gateway(tenants={"default": {"deadline": "1ms"}})
+    wire, _ = await gateway(tenants={"default": {"deadline": "1ms", "on_reject": "error"}})
     store.delay = lambda: 0.01
     for number in range(100):
         if replies := await ask(wire, packet(Opcode.GETKQ, b"%d" % number)):

@@ -99,7 +99,7 @@ async def test_a_stalled_key_ends_its_multi_get_with_an_error(store, gateway):
 async def test_a_failed_store_is_an_error_never_a_miss(store, gateway, failure, message):
     wire, _ = await gateway(tenants={"default": {"on_reject": "miss"}})
     store.failure = failure
-    assert await wire.ask(b"get k\r\nmg k v q\r\n") == b"SERVER_ERROR %b\r\n" % message * 2
+    assert await wire.ask(b"get k\r\nmg k v\r\n") == b"SERVER_ERROR %b\r\n" % message * 2
     stats = await wire.stats()
     assert (stats["reads_failed"], stats["tickets_granted"]) == (2, 0)
 

@@ -110,3 +110,50 @@ async def test_pipelined_writes_are_not_passed_by_a_later_clients(store, gateway
     store.release()
     assert await second.line() == b"STORED\r\n"
     assert await first.ask(b"get k\r\n") == value_reply(b"k", b"last")
+
+
+@pytest.mark.parametrize(
+    ("write", "expected"),
+    [
+        (set_command(b"k", b"new", extra=b" noreply"), value_reply(b"k", b"new")),
+        (b"append k 0 0 1 noreply\r\n!\r\n" * 2, value_reply(b"k", b"old!!")),
+        (b"delete k noreply\r\n", b"END\r\n"),
+    ],
+)
+async def test_a_read_waits_for_a_noreply_write_on_any_connection(store, gateway, write, expected):
+    writer, reader = await gateway()
+    await writer.ask(set_command(b"k", b"old"))
+    store.delay = lambda: 0.02
+    writer.send(write)
+    writer.writer.close()
+    await until(lambda: len(store.calls) > 1)
+    assert await reader.ask(b"get k\r\n") == expected
+
+
+@pytest.mark.parametrize(
+    ("write", "reason"),
+    [
+        (set_command(b"k", bytes(2000), extra=b" noreply"), "too large"),
+        (set_command(b"k", bytes(2000), command=b"append", extra=b" noreply"), "too large"),
+        (b"set k 0 0 1 noreply\r\nlonger\r\n", "bad data chunk"),
+        (set_command(b"k" * 251, b"v", extra=b" noreply"), "bad command line"),
+        (b"incr k 1 noreply\r\n", "not a number"),
+    ],
+    ids=["large set", "large append", "long body", "long key", "incr of text"],
+)
+async def test_a_noreply_write_that_cannot_be_run_is_counted(gateway, caplog, write, reason):
+    wire, _ = await gateway(cache={"max_item_size": "1KB"})
+    await wire.ask(set_command(b"k", b"old"))
+    assert await wire.ask(write + b"get k\r\n") == value_reply(b"k", b"old")
+    stats = await wire.stats()
+    assert (stats["noreply_failed"], stats["writes_failed"]) == (1, 1)
+    assert reason in caplog.text
+
+
+async def test_a_cas_token_survives_being_a_float(gateway):
+    wire, _ = await gateway()
+    await wire.ask(set_command(b"k", b"first"))
+    for number in range(20):
+        token = await wire.cas_of(b"k")
+        assert token < 2**53
+        assert await wire.ask(b"ms k 2 C%d\r\n%02d\r\n" % (float(token), number)) == b"HD\r\n"

@@ -4,7 +4,9 @@ import asyncio
 import contextlib
 import os
 import resource
+import select
 import socket
+import ssl
 import stat
 from collections.abc import Callable, Iterable
 from pathlib import Path
@@ -19,8 +21,12 @@ RESERVED_FILES = 4096  # for the store's sockets and LevelDB's tables
 
 
 class ListeningSockets:
-    def __init__(self, settings: ServerSettings) -> None:
-        """Reads the TLS files at once, so that privileges can be dropped before listening."""
+    def __init__(self, settings: ServerSettings, *, raw: bool = False) -> None:
+        """Reads the TLS files at once, so that privileges can be dropped before listening.
+
+        With `raw`, each connection does its own TLS, with the context from `tls_for`.
+        """
+        self._raw = raw
         self._settings = settings
         self._tls = server_tls(settings)
         self._servers: dict[Address | str, asyncio.Server] = {}
@@ -47,6 +53,20 @@ class ListeningSockets:
                 with contextlib.suppress(OSError):
                     Path(place).unlink()
 
+    async def accept_waiting(self) -> None:
+        """Take the connections that the kernel has queued. Closing would lose what they sent."""
+        queues = select.poll()
+        for server in self._servers.values():
+            for each in server.sockets:
+                queues.register(each.fileno(), select.POLLIN)
+        for _ in range(self._settings.backlog):
+            if not queues.poll(0):
+                return
+            await asyncio.sleep(0)
+
+    def tls_for(self, endpoint: Endpoint) -> ssl.SSLContext | None:
+        return None if endpoint.plain or isinstance(endpoint.place, str) else self._tls
+
     def renew_certificate(self) -> None:
         """Read it again, for new connections. A bad one leaves the old one in use."""
         if self._tls is not None and self._settings.tls_cert is not None:
@@ -63,7 +83,7 @@ class ListeningSockets:
                 server = await loop.create_unix_server(connect, sock=unix, backlog=backlog)
                 self._servers[place] = server
                 return place
-            tls = None if endpoint.plain else self._tls
+            tls = None if self._raw else self.tls_for(endpoint)
             server = await loop.create_server(
                 connect,
                 *place,

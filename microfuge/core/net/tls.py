@@ -31,6 +31,9 @@ def server_tls(settings: "ServerSettings") -> ssl.SSLContext | None:
         return None
     context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
     context.minimum_version = ssl.TLSVersion["TLSv" + settings.tls_min_version.replace(".", "_")]
+    # A client that only writes never reads its session tickets. Closing over unread bytes resets
+    # the connection, and its kernel then drops the writes that it has yet to send.
+    context.num_tickets = 0
     files = filter(None, (settings.tls_cert, settings.tls_key, settings.tls_client_ca))
     if unreadable := [file for file in files if not os.access(file, os.R_OK)]:
         raise SettingsError(f"{unreadable[0]}: missing or unreadable")

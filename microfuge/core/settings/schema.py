@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Hashable, Iterable
 from pathlib import Path
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal, Self, cast, get_args
 
 from pydantic import (
     AfterValidator,
@@ -65,10 +65,29 @@ def _sql(text: str) -> str:
     return text
 
 
+OnReject = Literal["error", "miss", "wait"]
+
+
+def _on_reject(word: object) -> OnReject:
+    *others, last = choices = get_args(OnReject)
+    if not (isinstance(word, str) and word.strip().lower() in choices):
+        raise ValueError(f"must be {', '.join(map(repr, others))} or {last!r}, not {word!r}")
+    return cast(OnReject, word.strip().lower())
+
+
+def _on_reject_rules(value: object) -> OnReject | dict[str, OnReject] | None:
+    if not isinstance(value, dict):
+        return None if value is None else _on_reject(value)
+    if len(value) > MAX_DEADLINE_RULES:
+        raise ValueError(f"must have at most {MAX_DEADLINE_RULES} prefixes")
+    return {prefix: _on_reject(word) for prefix, word in value.items()}
+
+
 _ANY_CASE = BeforeValidator(lambda word: word.strip().lower() if isinstance(word, str) else word)
 
 Duration = Annotated[float, BeforeValidator(parse_duration)]
 PositiveDuration = Annotated[Duration, AfterValidator(_positive)]
+OnRejectRules = Annotated[OnReject | dict[str, OnReject] | None, PlainValidator(_on_reject_rules)]
 Eviction = Literal["adaptive", "thesis", "lru"]
 
 
@@ -140,7 +159,7 @@ class TenantSettings(TokenSettings, DataTenantSettings, Section):
     store_prefix: str | None = Field(default=None, max_length=200)
     deadline: PositiveDuration | None = None
     deadlines: dict[str, PositiveDuration] = Field(default={}, max_length=MAX_DEADLINE_RULES)
-    on_reject: Annotated[Literal["error", "miss"], _ANY_CASE] = "error"
+    on_reject: OnRejectRules = None
     shadow: bool = Field(default=False, strict=True)
     priority: int | None = Field(default=None, ge=0, le=1_000_000, strict=True)
     buckets: list[BucketSettings] = Field(default=[], max_length=MAX_BUCKETS)
@@ -155,6 +174,13 @@ class TenantSettings(TokenSettings, DataTenantSettings, Section):
         """Return where it listens, but for ports that the kernel is to choose."""
         places = (endpoint.place for endpoint in self.listen)
         return [place for place in places if isinstance(place, str) or place.port]
+
+    def on_reject_for(self, key: bytes) -> OnReject | None:
+        """Return what a rejected read of this key gets. In a table, the longest prefix wins."""
+        if not isinstance(self.on_reject, dict):
+            return self.on_reject
+        matches = [prefix for prefix in self.on_reject if key.startswith(prefix.encode())]
+        return self.on_reject[max(matches, key=len)] if matches else None
 
     def deadline_rules(self) -> dict[bytes, float]:
         """Return seconds by key prefix. The empty prefix matches every key."""

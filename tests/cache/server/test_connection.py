@@ -1,6 +1,7 @@
 import random
 import socket
 import sys
+from types import SimpleNamespace
 
 import pytest
 
@@ -15,24 +16,21 @@ TOO_LARGE = b"SERVER_ERROR object too large for cache\r\n"
 
 
 async def test_a_hit_runs_no_python_code():
-    class Sink(list):
-        write = list.append
-        admit = staticmethod(bool)
-        get_extra_info = staticmethod(str)  # as under TLS, where replies pass through here
-        get_write_buffer_size = staticmethod(int)
-        protocol = "auto"
-
-    table, sink = Table(MemoryPool(1 << 20)), Sink()
+    ours, theirs = socket.socketpair()
+    table = Table(MemoryPool(1 << 20))
     table.put(b"k", b"v", 0)
-    sink.open_service = Service(table, 1024, None, backend=object())
-    sink.open_service.set_deadlines({b"k": 0.02})
-    connection = ClientConnection(sink)
-    connection.connection_made(sink)
+    service = Service(table, 1024, None, backend=object())
+    service.set_deadlines({b"k": 0.02})
+    connection = ClientConnection(
+        SimpleNamespace(admit=bool, protocol="auto", open_service=service)
+    )
+    connection.connection_made(SimpleNamespace(get_extra_info={"socket": ours}.get))
     calls = []
     sys.setprofile(lambda frame, event, _: event == "call" and calls.append(frame.f_code))
     connection.data_received(b"get k\r\nmg k v Pd20000\r\n")
     sys.setprofile(None)
-    assert sink == [value_reply(b"k", b"v") + b"VA 1\r\nv\r\n"]
+    with ours, theirs:
+        assert theirs.recv(100) == value_reply(b"k", b"v") + b"VA 1\r\nv\r\n"
     assert calls == []
 
 
@@ -43,6 +41,13 @@ async def test_an_oversized_value_is_refused_in_step(wire, start, extra, reply):
     # A gateway's store still has the old value.
     left = b"END\r\n" if start is cache_server else value_reply(b"k", b"old")
     assert await wire.ask(b"get k\r\n") == left
+
+
+@pytest.mark.parametrize(
+    "line", [b"set k 0 0 2147483647", b"add k 0 0 2147483646", b"ms k 4294967295"]
+)
+async def test_no_body_is_awaited_after_an_impossible_length(wire, line):
+    assert await wire.ask(line + b"\r\n") == b"CLIENT_ERROR bad command line format\r\n"
 
 
 async def test_append_cannot_pass_the_size_limit(wire):

@@ -1,0 +1,70 @@
+"""How one tenant's requests to a gateway have ended."""
+
+import logging
+from collections import Counter
+from collections.abc import Iterator
+from typing import Literal
+
+from microfuge.cache.server.call import Call
+from microfuge.cache.storage.miss_costs import MissCosts
+from microfuge.core.metrics import Metric, Sample
+from microfuge.scheduler.meter import REASONS, OutcomeMeter
+
+log = logging.getLogger(__name__)
+
+
+class Outcomes:
+    """The counters behind `stats` and the metrics. Hits that are on time never reach them."""
+
+    def __init__(self, costs: MissCosts | None) -> None:
+        self.meter = OutcomeMeter()
+        self.shadowed = Counter(dict.fromkeys(REASONS, 0))
+        """Reads that only shadow mode saved from rejection, by reason."""
+        self.waited = 0
+        """Reads that `on_reject` saved from it."""
+        self._costs = costs
+        self._late_hits = 0
+        self._noreply_failed = 0
+
+    def count_read(
+        self, call: Call, outcome: Literal["on_time", "late", "rejected", "failed"]
+    ) -> None:
+        """Every read's outcome is counted here, and only its first."""
+        if call.counted:
+            return
+        call.counted = True
+        if outcome == "rejected":
+            self.meter.rejections[call.rejection or ""] += 1
+        else:
+            self.meter.reads[outcome] += 1
+        if not call.missed:
+            self._late_hits += 1
+        elif self._costs is not None and outcome != "failed":
+            self._costs.record(call.deadline, on_time=outcome == "on_time" and not call.rejection)
+
+    def count_write(self) -> None:
+        self.meter.writes["done"] += 1
+
+    def count_failed_write(self, reason: str, *, quiet: bool) -> None:
+        self.meter.writes["failed"] += 1
+        if quiet:
+            self._noreply_failed += 1
+            log.error("a noreply write failed: %s", reason)
+        else:
+            log.warning("a write failed: %s", reason)
+
+    def stats(self) -> dict[str, int]:
+        return {
+            **{f"reads_{outcome}": count for outcome, count in self.meter.reads.items()},
+            "reads_rejected": self.meter.rejections.total(),
+            "reads_waited": self.waited,
+            "shadow_rejections": self.shadowed.total(),
+            "writes_failed": self.meter.writes["failed"],
+            "noreply_failed": self._noreply_failed,
+        }
+
+    def samples(self, tenant: str, hits: int, *, shadow: bool) -> Iterator[Sample]:
+        yield from self.meter.samples(tenant, hits - self._late_hits)
+        if shadow or self.shadowed.total():
+            for reason, count in list(self.shadowed.items()):
+                yield Metric.SHADOW_REJECTIONS_TOTAL.at(count, tenant=tenant, reason=reason)
