@@ -5,6 +5,8 @@ import logging
 import time
 from datetime import UTC, datetime
 
+from microfuge.core.wording import one_line
+
 LINES_PER_PERIOD = 5
 PERIOD_SECONDS = 10.0
 
@@ -28,6 +30,16 @@ class RateLimit(logging.Filter):
         return lines < LINES_PER_PERIOD
 
 
+class PlainLines(logging.Formatter):
+    """Only a record starts a line. A traceback follows it, indented."""
+
+    def format(self, record: logging.LogRecord) -> str:
+        lines = [f"{self.formatTime(record)} {record.levelname} {record.getMessage().rstrip()}"]
+        if record.exc_info:
+            lines += self.formatException(record.exc_info).split("\n")
+        return "\n  ".join(map(one_line, lines))
+
+
 class JsonLines(logging.Formatter):
     def format(self, record: logging.LogRecord) -> str:
         fields = {
@@ -43,8 +55,7 @@ class JsonLines(logging.Formatter):
 def start_logging(form: str = "plain") -> None:
     handler = logging.StreamHandler()
     handler.addFilter(RateLimit())
-    if form == "json":
-        handler.setFormatter(JsonLines())
-    logging.basicConfig(format="%(asctime)s %(levelname)s %(message)s", handlers=[handler])
+    handler.setFormatter(JsonLines() if form == "json" else PlainLines())
+    logging.basicConfig(handlers=[handler])
     logging.captureWarnings(True)
     logging.getLogger("microfuge").setLevel(logging.INFO)

@@ -12,6 +12,7 @@ from microfuge.core.errors import SettingsError
 from microfuge.core.files import read_text
 from microfuge.core.settings.schema import MAX_TENANTS
 from microfuge.core.units import parse_endpoints
+from microfuge.core.wording import explain
 from microfuge.scheduler.planning.model import Arrangement, TenantDemand, TenantPlan
 from microfuge.scheduler.planning.placement import server_name
 from microfuge.scheduler.planning.plan_file import PlanFile
@@ -146,7 +147,7 @@ def load_earlier(path: Path) -> Earlier:
         problem = error.errors()[0]
         place = "".join(f"{part}: " for part in problem["loc"])
         raise SettingsError(
-            f"{path} is not a plan saved by --json: {place}{problem['msg']}"
+            f"{path} is not a plan saved by --json: {place}{explain(problem)}"
         ) from None
     numbers = [int(server.name.partition("-")[2]) for server in saved.servers]
     earlier = Earlier([[] for _ in range(max(numbers, default=0))], {})

@@ -4,14 +4,12 @@ import enum
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, Field
 
-from microfuge.core.files import read_text
 from microfuge.core.profile import Profile
-from microfuge.core.profile_file import load_profile, parse_profile_json
+from microfuge.core.profile_file import BandwidthRow, load_bandwidth_table, load_profile
 from microfuge.scheduler.planning.plan_file import ServerEntry
 from microfuge.scheduler.planning.trace import Floats, Trace
 
@@ -50,26 +48,12 @@ class Server(NamedTuple):
         return {Stage.NETWORK_IN: inward, Stage.STORAGE: storage, Stage.NETWORK_OUT: outward}
 
 
-_Bandwidth = Annotated[float, Field(ge=1, le=1e15)]
-
-
-class _BandwidthRow(BaseModel):
-    size: int = Field(alias="requestSize", ge=1, le=1 << 40)
-    read: _Bandwidth = Field(alias="readBandwidth")
-    write: _Bandwidth = Field(alias="writeBandwidth")
-
-
-class _BandwidthTable(BaseModel):
-    rows: list[_BandwidthRow] = Field(alias="bandwidthTable", min_length=1)
-
-
 def load_server(entry: ServerEntry, folder: Path) -> Server:
     concurrency = entry.concurrency or 1
     if entry.profile is None:
         return Server(partial(_measured_work, concurrency), concurrency, entry.network)
     path = folder / entry.profile
-    if '"bandwidthTable"' in (text := read_text(path)):
-        rows = sorted(parse_profile_json(_BandwidthTable, text, path).rows, key=lambda r: r.size)
+    if rows := load_bandwidth_table(path):
         return Server(partial(_bandwidth_work, rows), concurrency, entry.network)
     profile = load_profile(path)
     concurrency = entry.concurrency or profile.depth
@@ -84,7 +68,7 @@ def _sizes(trace: Trace) -> Floats:
     return trace.sizes
 
 
-def _bandwidth_work(rows: list[_BandwidthRow], trace: Trace) -> Floats:
+def _bandwidth_work(rows: list[BandwidthRow], trace: Trace) -> Floats:
     known = [row.size for row in rows]
     # A miss or a delete moves no bytes, and still costs the smallest IO.
     sizes = np.maximum(_sizes(trace), known[0])

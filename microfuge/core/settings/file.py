@@ -13,10 +13,20 @@ from pydantic_core import ErrorDetails
 from microfuge.core.errors import SettingsError
 from microfuge.core.files import read_text
 from microfuge.core.settings import Settings
+from microfuge.core.settings.schema import MAX_TENANTS
+from microfuge.core.wording import explain
 
 Model = TypeVar("Model", bound=BaseModel)
 
 _UP_TO_COMMENT = r"""(?:[^"'#]|"(?:\\.|[^"\\])*"|'[^']*')*#"""
+_MOST_DIGITS = 100  # Far more than any setting has.
+_LONG_INTEGER = re.compile(
+    rf"\b(?:[0-9][0-9_]{{{_MOST_DIGITS},}}|0[xob][0-9a-fA-F_]{{{_MOST_DIGITS},}})"
+)
+_KEY = r"""[ \t]*+["']?((?<=")[^"\n]+|(?<=')[^'\n]+|[\w-]+)"""
+_TENANT_PATH = re.compile(rf"^[ \t\[]*+tenants[ \t]*\.{_KEY}", re.MULTILINE)
+_TENANTS_TABLE = re.compile(r"^[ \t]*+\[ *tenants *\].*((?:\n(?![ \t]*\[).*)*+)", re.MULTILINE)
+_FIRST_KEY = re.compile(rf"""^{_KEY}["']?[ \t]*[.=]""", re.MULTILINE)
 _SLIPS = {
     "[\u2018\u2019\u201c\u201d]": 'use straight quotes: "',
     "\u00a0": "it has a non-breaking space",
@@ -58,12 +68,49 @@ def settings_of(
 
 def read_toml(path: Path) -> dict[str, Any]:
     text = read_text(path, comment=_UP_TO_COMMENT)
+    _require_few_tenants(path, _tenants_named(text))
     try:
-        return tomllib.loads(text)
+        document = _parse(path, text)
     except tomllib.TOMLDecodeError as error:
         raise SettingsError(f"{path}: not valid TOML: {error}{_hint(text, error)}") from None
     except RecursionError:
         raise SettingsError(f"{path}: nested too deeply") from None
+    _require_few_tenants(path, document.get("tenants"))
+    return document
+
+
+def _parse(path: Path, text: str) -> dict[str, Any]:
+    """Python neither reads nor prints an integer of thousands of digits, so find its setting."""
+    if _LONG_INTEGER.search(text):
+        stand_in = 10**_MOST_DIGITS
+        if names := _place_of(stand_in, tomllib.loads(_LONG_INTEGER.sub(str(stand_in), text))):
+            raise SettingsError(f"{path}: {_dotted(names)}: the number is too large")
+    return tomllib.loads(text)
+
+
+def _place_of(number: int, value: object) -> list[str | int] | None:
+    """Return the keys that lead to a number, whatever its sign."""
+    if not isinstance(value, dict | list):
+        return [] if value in (number, -number) else None
+    for key, inner in value.items() if isinstance(value, dict) else enumerate(value):
+        if (rest := _place_of(number, inner)) is not None:
+            return [key, *rest]
+    return None
+
+
+def _tenants_named(text: str) -> set[str]:
+    """Find tenants in the usual spellings, in a small part of the time that parsing takes."""
+    lines = "".join(_TENANTS_TABLE.findall(text))
+    return {*_TENANT_PATH.findall(text), *_FIRST_KEY.findall(lines)}
+
+
+def _require_few_tenants(path: Path, tenants: object) -> None:
+    if isinstance(tenants, set | dict) and len(tenants) > MAX_TENANTS:
+        raise SettingsError(f"{path}: there are more than {MAX_TENANTS} tenants")
+
+
+def _dotted(keys: Iterable[str | int]) -> str:
+    return ".".join(repr(key).strip("'") for key in keys)
 
 
 def _hint(text: str, error: tomllib.TOMLDecodeError) -> str:
@@ -90,7 +137,7 @@ def validate(
     except ValidationError as error:
         problem = error.errors()[0]
         if name_key and problem["loc"]:
-            prefix += ".".join(repr(part).strip("'") for part in problem["loc"]) + ": "
+            prefix += _dotted(problem["loc"]) + ": "
         raise SettingsError(prefix + _explain(problem, model)) from None
 
 
@@ -104,6 +151,4 @@ def _explain(problem: ErrorDetails, model: type[BaseModel]) -> str:
             return "this setting belongs in another section"
         close = difflib.get_close_matches(name.lower(), known, n=1)
         return "unknown setting" + (f"; did you mean {close[0]}?" if close else "")
-    if problem["type"] in ("model_type", "dict_type"):
-        return "must be a table"
-    return problem["msg"].removeprefix("Value error, ").replace("Input should", "must")
+    return explain(problem)

@@ -125,7 +125,7 @@ def test_the_report_draws_every_curve_and_keeps_text_as_text(run, tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        (SERVER, "tenants: Field required"),
+        (SERVER, "tenants: is required"),
         ("[server]\n" + tenant("a"), "server: give a device's profile, or the store's concurrency"),
         (THREE.replace("1Gbit", "1GB"), "server.network: '1GB' is not a speed in bits"),
         (THREE.replace("1Gbit", "100MBps"), "server.network: '100MBps' is not a speed in bits"),

@@ -88,7 +88,10 @@ def test_a_flag_beats_the_file(path):
         (b"[tenants.a]\npriority = 0", "tenants.a: priority and buckets go together"),
         (b'[tenants.a]\nbuckets = [{rate = 1, burst = "1s"}]', "priority and buckets go together"),
         (b"[tenants.a]\npriority = -1", "tenants.a.priority: must be"),
-        (b'[tenants.a]\nbuckets = [{rate = 12, burst = "1s"}]', "buckets.0.rate: must be less"),
+        (
+            b'[tenants.a]\nbuckets = [{rate = 12, burst = "1s"}]',
+            "buckets.0.rate: must be at most 1",
+        ),
         (b"[tenants.a]\nbuckets = [{rate = 0.1, burst = 35}]", "buckets.0.burst: 35 needs a unit"),
         (b"[tenants.a]\nbuckets = [{rate = 0.1}]", "buckets.0.burst: "),
         (b"\n[cache", "not valid TOML"),
