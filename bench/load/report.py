@@ -6,11 +6,12 @@ from typing import Any
 from microfuge.bench.load.latencies import Histogram, Latencies
 from microfuge.bench.load.sample import Outcome
 from microfuge.bench.load.tally import OUTCOME_COLUMNS, Tally, outcome_cells
-from microfuge.bench.workloads import Kind
+from microfuge.bench.workloads import DeadlineMix, Kind
 from microfuge.bench.workloads.deadlines import NO_RANGE, OTHER_RANGE
 from microfuge.report.model import Chart, Report, Series, Table, milliseconds, percent
 from microfuge.report.svg import BLUE, GREY, ORANGE, RED
 
+_FEW_SECONDS = 20
 _NINES = [step / 20 for step in range(81)]
 _NINES_TICKS = [(0, "0"), (math.log10(2), "50"), (1, "90"), (2, "99"), (3, "99.9"), (4, "99.99")]
 
@@ -21,10 +22,12 @@ def run_report(
     tally: Tally,
     latencies: Latencies,
     elapsed: float,
-    ranges: dict[str, list[str]],
+    mixes: dict[str, DeadlineMix],
 ) -> Report:
-    """`ranges` holds each tenant's labels."""
-    labels = [label for own in ranges.values() for label in own] + [OTHER_RANGE, NO_RANGE]
+    """`mixes` holds each tenant's deadlines."""
+    ranges = {name: mix.labels for name, mix in mixes.items()}
+    every_range = sorted(each for mix in mixes.values() for each in mix.ranges)
+    labels = [*(each.label for each in every_range), OTHER_RANGE, NO_RANGE]
     groups: dict[str, dict[str, dict[str, Any]]] = {
         "operation": {kind: {"kind": kind} for kind in Kind},
         "deadline": {label: {"deadline_range": label} for label in labels},
@@ -90,7 +93,12 @@ def _outcome_chart(tally: Tally) -> Chart:
         )
         if any(counts)
     ]
-    return Chart("Outcomes over time", "second of intended start", "requests", series)
+    # Left to itself, the axis of a short run would be marked in fractions of a second.
+    whole = range(len(seconds) + 1) if len(seconds) < _FEW_SECONDS else ()
+    ticks = [(second, str(second)) for second in whole]
+    return Chart(
+        "Outcomes over time", "second of intended start", "requests", series, x_ticks=ticks
+    )
 
 
 def percentile_chart(title: str, answers: dict[str, Histogram], colors: dict[str, str]) -> Chart:

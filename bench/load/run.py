@@ -87,9 +87,9 @@ class LoadRun:
     def report(self, title: str) -> Report:
         places = ", ".join(dict.fromkeys(redact(plan.address) for plan in self._plans.values()))
         setup = f"Against {places}; {self._pace}; seed {self._pace.seed}."
-        ranges = {name: plan.workload.deadlines.labels for name, plan in self._plans.items()}
+        mixes = {name: plan.workload.deadlines for name, plan in self._plans.items()}
         elapsed = self.generator.elapsed
-        report = run_report(title, setup, self.tally, self.latencies, elapsed, ranges)
+        report = run_report(title, setup, self.tally, self.latencies, elapsed, mixes)
         report.warnings += self.generator.warnings + self._warnings
         return report
 
