@@ -2,10 +2,11 @@
 
 import difflib
 import itertools
-import math
+import operator
 import os
 import re
-from collections.abc import Iterable, Iterator
+from array import array
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from hashlib import blake2b
 from pathlib import Path
@@ -16,14 +17,15 @@ from microfuge.bench.workloads import (
     Operation,
     Workload,
     load_operations,
-    read_trace,
     run_operations,
+    trace_operations,
 )
 from microfuge.bench.workloads.properties import Properties
 from microfuge.bench.workloads.workload import BUILT_IN
 from microfuge.core.errors import SettingsError
 from microfuge.core.files import read_text
 from microfuge.core.record import MAX_VALUE_BYTES
+from microfuge.core.traces import Field, Trace
 from microfuge.core.units import number
 
 MAX_KEY_BYTES = 250
@@ -120,37 +122,21 @@ def run_steps(tenants: dict[str, TenantWorkload], seed: int) -> Iterator[Step]:
             yield name, next(streams[name])
 
 
-@dataclass
 class Replay:
-    """A trace that has been read once, so that a bad row stops it before it starts."""
+    """A trace made ready to send. What takes long is done here, before any clock starts."""
 
-    path: Path
-    format: str | None
-    columns: str | None
-    workload: Workload
-
-    def __post_init__(self) -> None:
-        self.length, self._in_order = 0, True
-        self.first_at, last_at = math.inf, -math.inf
-        for operation in self._read():
-            self.length += 1
-            if operation.at is not None:
-                self._in_order &= operation.at >= last_at
-                self.first_at, last_at = min(self.first_at, operation.at), operation.at
-        if not self.length:
-            raise SettingsError(f"{self.path}: holds no requests")
-
-    @property
-    def timed(self) -> bool:
-        return self.first_at < math.inf
+    def __init__(self, trace: Trace, workload: Workload) -> None:
+        self._trace = trace
+        self._workload = workload
+        self._order: Sequence[int] = range(trace.rows)
+        times = trace.values.get(Field.TIME)
+        self.timed = times is not None
+        if times and any(map(operator.gt, times, itertools.islice(times, 1, None))):
+            self._order = array("q", sorted(self._order, key=times.__getitem__))
 
     def operations(self) -> Iterator[Operation]:
-        """Yield them in time order, under the bench's prefix, with times counted from 0."""
-        rows = self._read() if self._in_order else sorted(self._read(), key=lambda o: o.at or 0)
-        for kind, key, size, at, deadline, _ in rows:
-            size = self.workload.value_bytes if size is None else min(size, MAX_VALUE_BYTES)
-            at = None if at is None else at - self.first_at
-            yield Operation(kind, self._own(key), size, at, deadline)
+        """Return them in time order, under the bench's prefix, with times counted from 0."""
+        return map(self._to_send, trace_operations(self._trace, self._order))
 
     def first_writes(self) -> Iterator[Operation]:
         """Yield one insert for each key."""
@@ -160,13 +146,14 @@ class Replay:
                 seen.add(operation.key)
                 yield operation._replace(kind=Kind.INSERT)
 
-    def _read(self) -> Iterator[Operation]:
-        rows = read_trace(self.path, self.format, self.columns)
-        return itertools.islice(rows, self.workload.operations or None)
+    def _to_send(self, operation: Operation) -> Operation:
+        kind, key, size, at, deadline, _ = operation
+        size = self._workload.value_bytes if size is None else min(size, MAX_VALUE_BYTES)
+        return Operation(kind, self._own(key), size, at, deadline)
 
     def _own(self, key: bytes) -> bytes:
         """A key that the protocol cannot carry goes by its hash."""
-        prefix = self.workload.prefix
+        prefix = self._workload.prefix
         if len(prefix + key) > MAX_KEY_BYTES or not _PLAIN_KEY.fullmatch(key):
             key = b"#" + blake2b(key, digest_size=16).hexdigest().encode()
         return prefix + key

@@ -3,10 +3,11 @@
 from microfuge.bench.workloads.deadlines import DEFAULT_MIX, DeadlineMix, DeadlineRange
 from microfuge.bench.workloads.operation import Kind, Operation
 from microfuge.bench.workloads.stream import load_operations, run_operations
-from microfuge.bench.workloads.traces import read_trace
+from microfuge.bench.workloads.traces import BENCH_NEEDS, trace_operations
 from microfuge.bench.workloads.workload import Workload
 
 __all__ = [
+    "BENCH_NEEDS",
     "DEFAULT_MIX",
     "DeadlineMix",
     "DeadlineRange",
@@ -14,6 +15,6 @@ __all__ = [
     "Operation",
     "Workload",
     "load_operations",
-    "read_trace",
     "run_operations",
+    "trace_operations",
 ]

@@ -1,5 +1,6 @@
 """`microfuge check`: read a file as its server would, and start nothing."""
 
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -7,12 +8,16 @@ from typing import Any
 import click
 
 from microfuge.cache.server.users import read_users
+from microfuge.cli.traces import trace_flags, trace_options
 from microfuge.core.errors import SettingsError
+from microfuge.core.files import MAX_LINE_CHARACTERS, encoding_of, open_unpacked
 from microfuge.core.net.tls import scheduler_tls, server_tls
-from microfuge.core.profile_file import load_profile
+from microfuge.core.profile_file import load_bandwidth_table, load_profile
 from microfuge.core.settings.file import read_toml, settings_of, validate
 from microfuge.core.settings.schema import Settings, TenantSettings
+from microfuge.core.traces import read_trace
 from microfuge.core.units import format_duration, format_size
+from microfuge.core.wording import counted, one_line
 from microfuge.dataserver.cluster.etcd.url import etcd_of
 from microfuge.dataserver.storage.devices import choose_device
 from microfuge.scheduler.planning.plan_file import PlanFile
@@ -20,17 +25,43 @@ from microfuge.stores import open_store, redact
 
 MOST_TENANTS_SHOWN = 20
 
+# A table's name, a spaced assignment, or one that starts with the name of a section.
+_SETTINGS = re.compile(
+    rf"""\[[\w\s.\["'-]+\]+\s*(#|$)|[\w."'-]+\s+=|["']?({"|".join(Settings.model_fields)})\b.*="""
+)
+_PROFILE = re.compile(r'"(bandwidthTable|floor|depth)"|^\{\s*("version"\s*:\s*\d|\})')
+
 
 @click.command()
 @click.argument("file", type=click.Path(path_type=Path))
-def check(file: Path) -> None:
-    """Check a settings file, a plan file or a device profile, and say what it means."""
+@trace_flags()
+def check(file: Path, **flags: Any) -> None:
+    """Check a settings file, a plan file, a device profile or a trace, and say what it means."""
+    options = trace_options(flags)
+    if any(options) and file.suffix.lower() == ".toml":
+        raise SettingsError(f"{file}: --format, --columns and --requests are for a trace")
+    if any(options) or _is_trace(file):
+        click.echo("\n".join(read_trace(file, options).describe()))
+        return
     if file.suffix.lower() == ".json":
         lines = _profile(file)
     else:
         document = read_toml(file)
         lines = (_plan if _is_plan(document) else _settings)(file, document)
-    click.echo("\n  ".join([f"{file} is fine", *lines]))
+    click.echo("\n  ".join(map(one_line, [f"{file} is fine", *lines])))
+
+
+def _is_trace(path: Path) -> bool:
+    """Settings may have any name, and a log may end in .json, so the first line decides."""
+    if path.suffix.lower() == ".toml" or not path.is_file():  # A pipe can be read only once.
+        return False
+    with open_unpacked(path) as file:
+        start = file.read(MAX_LINE_CHARACTERS)
+    lines = map(str.strip, start.decode(encoding_of(start), "replace").splitlines())
+    first = next((line for line in lines if line and not line.startswith("#")), "")
+    if path.suffix.lower() == ".json":
+        return first.startswith("{") and first.endswith("}") and not _PROFILE.search(first)
+    return bool(first) and not _SETTINGS.match(first)
 
 
 def _is_plan(document: dict[str, Any]) -> bool:
@@ -44,10 +75,14 @@ def _plan(path: Path, document: dict[str, Any]) -> Iterator[str]:
     named = [plan.server.profile, *(tenant.trace for tenant in plan.tenants.values())]
     if missing := [name for name in named if name and not (path.parent / name).is_file()]:
         raise SettingsError(f"{path}: there is no file {missing[0]}")
-    yield f"a plan for {len(plan.tenants):,} tenants; `microfuge plan` reads their traces"
+    yield f"a plan for {counted(len(plan.tenants), 'tenant')}, whose traces are not read here"
 
 
 def _profile(path: Path) -> Iterator[str]:
+    if rows := load_bandwidth_table(path):
+        sizes = f"from {format_size(rows[0].size)} to {format_size(rows[-1].size)}"
+        yield f"a device's bandwidths for requests {sizes}, which only `microfuge plan` takes"
+        return
     profile = load_profile(path)
     yield f"a device of {profile.capacity:,.0f} VOPs a second, with a floor of {profile.floor:,.0f}"
 

@@ -4,6 +4,7 @@ import bz2
 import codecs
 import gzip
 import io
+import itertools
 import lzma
 import re
 import zlib
@@ -68,24 +69,43 @@ def open_unpacked(path: Path) -> Iterator[io.BufferedReader]:
             for magic, advice in _UNREADABLE.items():
                 if start.startswith(magic):
                     raise SettingsError(f"{path}: only gzip, xz and bzip2 are unpacked; {advice}")
-            for magic, unpack in _COMPRESSED.items():
-                if start.startswith(magic):
-                    file = stack.enter_context(io.BufferedReader(unpack(file)))
+            if unpack := unpacker_of(start):
+                file = stack.enter_context(io.BufferedReader(unpack(file)))
             yield file
     except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
         cause = getattr(error, "strerror", None) or "the compressed data is damaged or cut short"
         raise SettingsError(f"{path}: {cause}") from None
 
 
+def unpacker_of(start: bytes) -> Callable[[io.BufferedReader], Any] | None:
+    """Return what unpacks a file with these first bytes, if it is compressed."""
+    return next((each for magic, each in _COMPRESSED.items() if start.startswith(magic)), None)
+
+
 def read_lines(
     path: Path, file: io.BufferedReader, advice: str = "save it as UTF-8"
 ) -> Iterator[str]:
+    """Return the lines, with their ends. One that is not text raises `SettingsError`."""
+    return itertools.chain.from_iterable(_blocks_of_lines(path, file, advice))
+
+
+def _may_not_be_text(block: str) -> bool:
+    """Look for what `NOT_TEXT` would find in decoded text, ten times as fast."""
+    return "\ufffd" in block or any(chr(control) in block for control in range(9))
+
+
+def _blocks_of_lines(path: Path, file: io.BufferedReader, advice: str) -> Iterator[list[str]]:
     # Replacing, and then looking for the mark, finds the line that a strict decoder would not.
     with io.TextIOWrapper(file, encoding_of(file.peek(4)), errors="replace") as text:
-        lines = iter(lambda: text.readline(MAX_LINE_CHARACTERS), "")
-        for number, line in enumerate(lines, start=1):
-            if NOT_TEXT.search(line):
-                raise SettingsError(f"{path}, line {number}: not UTF-8 text; {advice}")
-            if len(line) == MAX_LINE_CHARACTERS:
-                raise SettingsError(f"{path}, line {number}: too long")
-            yield line
+        before = 0
+        while block := text.read(MAX_LINE_CHARACTERS) + text.readline(MAX_LINE_CHARACTERS):
+            # Files that were joined have a byte-order mark each.
+            lines = io.StringIO(block.replace("\ufeff", "")).readlines()
+            if _may_not_be_text(block) or max(map(len, lines), default=0) >= MAX_LINE_CHARACTERS:
+                for number, line in enumerate(lines, start=before + 1):
+                    if NOT_TEXT.search(line):
+                        raise SettingsError(f"{path}, line {number}: not UTF-8 text; {advice}")
+                    if len(line) >= MAX_LINE_CHARACTERS:
+                        raise SettingsError(f"{path}, line {number}: too long")
+            before += len(lines)
+            yield lines

@@ -9,6 +9,7 @@ from microfuge.core.errors import SettingsError
 from microfuge.core.limits import MAX_CONCURRENCY
 from microfuge.core.settings.file import read_toml, validate
 from microfuge.core.settings.schema import MAX_TENANTS, PositiveDuration, Settings
+from microfuge.core.traces import FORMATS, MAX_REQUESTS, TraceOptions
 from microfuge.core.units import parse_link, parse_margin, parse_percentile
 
 ANY_PORT = "127.0.0.1:0"
@@ -19,6 +20,12 @@ def _goal(seconds: float) -> float:
         raise ValueError("must be from 1us to 1h")
     # So that 950ms and 0.95s are one goal, and share a priority.
     return round(seconds, 9)
+
+
+def _format(name: str) -> str:
+    if (name := name.strip().lower()) not in FORMATS:
+        raise ValueError(f"must be one of {', '.join(FORMATS)}")
+    return name
 
 
 _Path = Annotated[str, Field(pattern=r"^[^\x00]+$")]
@@ -46,12 +53,22 @@ class ServerEntry(_Section):
 class TenantEntry(_Section):
     slo: Annotated[PositiveDuration, AfterValidator(_goal)]
     trace: _Path
+    format: Annotated[str, AfterValidator(_format)] | None = None
     columns: str | None = None
+    requests: int | None = Field(default=None, ge=1, le=MAX_REQUESTS, strict=True)
     percentile: Annotated[float | None, BeforeValidator(parse_percentile)] = None
     margin: Annotated[float | None, BeforeValidator(parse_margin)] = None
     group: str | None = Field(default=None, min_length=1, max_length=64)
     listen: str | None = None
     token_env: str | None = Field(default=None, pattern=r"^[A-Za-z_][A-Za-z0-9_]*$")
+
+    def trace_options(self, usual: TraceOptions) -> TraceOptions:
+        """Return how to read its trace. What it does not say is taken from `usual`."""
+        return TraceOptions(
+            self.format or usual.format,
+            self.columns or usual.columns,
+            self.requests or usual.requests,
+        )
 
 
 class PlanFile(_Section):

@@ -2,10 +2,11 @@
 
 import itertools
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 
 from microfuge.core.errors import SettingsError
+from microfuge.core.traces import TraceOptions
 from microfuge.scheduler.planning.compactor import arrange_compact
 from microfuge.scheduler.planning.curves import curve_of
 from microfuge.scheduler.planning.markov import fit_arrivals
@@ -16,7 +17,7 @@ from microfuge.scheduler.planning.priorities import arrange_worst_case
 from microfuge.scheduler.planning.repack import repack
 from microfuge.scheduler.planning.saved import Earlier, Plan
 from microfuge.scheduler.planning.stochastic import arrange_stochastic
-from microfuge.scheduler.planning.trace import Trace, read_trace
+from microfuge.scheduler.planning.trace import Trace, read_arrivals
 from microfuge.scheduler.planning.work import Server, Stage, load_server
 
 METHODS: Mapping[str, Method] = {
@@ -41,9 +42,17 @@ class Choices:
     fast: bool = False
     repack_tries: int = 0
     earlier: Earlier | None = None
+    traces: TraceOptions = field(default_factory=TraceOptions)
+    """For the tenants that give none of their own."""
 
 
-def make_plan(path: Path, choices: Choices, progress: Progress = lambda *_: None) -> Plan:
+def make_plan(
+    path: Path,
+    choices: Choices,
+    progress: Progress = lambda *_: None,
+    tell: Callable[[str], None] = lambda _: None,
+) -> Plan:
+    """`tell` gets the lines that say how each trace was understood."""
     file = load_plan_file(path)
     server = load_server(file.server, path.parent)
     usual = USUAL_PERCENTILE if choices.method == "stochastic" else WORST_CASE
@@ -56,13 +65,14 @@ def make_plan(path: Path, choices: Choices, progress: Progress = lambda *_: None
     demands, loads = [], dict[object, TraceSummary]()
     for number, (name, entry) in enumerate(file.tenants.items()):
         margin = choices.margin if entry.margin is None else entry.margin
-        if (key := (entry.trace, entry.columns, margin)) not in loads:
+        options = entry.trace_options(choices.traces)
+        if (key := (entry.trace, options, margin)) not in loads:
             progress(f"Reading {name}", done := number / len(file.tenants))
 
             def on_rows(rows: int, name: str = name, done: float = done) -> None:
                 progress(f"Reading {name}: {rows:,} requests", done)
 
-            trace = read_trace(path.parent / entry.trace, entry.columns, on_rows)
+            trace = read_arrivals(path.parent / entry.trace, options, tell, on_rows)
             try:
                 loads[key] = load_of(trace, server, margin, modelled=method == "stochastic")
             except ValueError as error:

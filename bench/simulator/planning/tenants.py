@@ -1,17 +1,20 @@
 """A plan file's tenants with their traces kept, so that a study can cut and replay them."""
 
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Self
 
 import numpy as np
 
 from microfuge.core.errors import SettingsError
+from microfuge.core.traces import TraceOptions
 from microfuge.scheduler.planning.model import WORST_CASE, TenantDemand
 from microfuge.scheduler.planning.plan_file import PlanFile, load_plan_file
 from microfuge.scheduler.planning.planner import load_of
-from microfuge.scheduler.planning.trace import Trace, read_trace
+from microfuge.scheduler.planning.trace import Trace, read_arrivals
 from microfuge.scheduler.planning.work import Server, Stage, load_server
 
 HELD_OUT_MARGIN = 0.1
@@ -27,7 +30,11 @@ class Tenants:
     @classmethod
     def read(cls, path: Path) -> Self:
         file = load_plan_file(path)
-        traces = {n: read_trace(path.parent / e.trace, e.columns) for n, e in file.tenants.items()}
+        tell = partial(print, file=sys.stderr)
+        traces = {
+            name: read_arrivals(path.parent / each.trace, each.trace_options(TraceOptions()), tell)
+            for name, each in file.tenants.items()
+        }
         return cls(file, load_server(file.server, path.parent), traces)
 
     def demands(self, margin: float = 0.0, percentile: float = WORST_CASE) -> list[TenantDemand]:

@@ -12,9 +12,8 @@ from microfuge.bench.load import plan
 from microfuge.bench.load.run import LoadRun, Pace, Wire
 from microfuge.bench.load.targets.memcached import CONNECTIONS
 from microfuge.bench.load.ycsb import ycsb_lines
-from microfuge.bench.workloads import Kind
+from microfuge.bench.workloads import BENCH_NEEDS, Kind
 from microfuge.bench.workloads.properties import whole
-from microfuge.bench.workloads.traces import FORMATS
 from microfuge.cli.bench import dataserver as bench_dataserver
 from microfuge.cli.bench import fairness as bench_fairness
 from microfuge.cli.bench.clients import clients
@@ -27,9 +26,11 @@ from microfuge.cli.bench.scenarios import scenario
 from microfuge.cli.bench.simulate import simulate
 from microfuge.cli.bench.soak import soak
 from microfuge.cli.options import option, together
+from microfuge.cli.traces import tell, trace_flags, trace_options
 from microfuge.core.errors import MicroFugeError, SettingsError
+from microfuge.core.traces import Trace, TraceOptions, read_trace
 from microfuge.core.units import number
-from microfuge.report.terminal import open_console, print_tables
+from microfuge.report.terminal import open_console, print_tables, showing_progress
 
 MAX_CLIENTS = 4096
 PRELOAD_CLIENTS = 16
@@ -82,12 +83,18 @@ class _Job:
         for warning in plan.unused_warnings(properties):
             click.echo(f"warning: {warning}", err=True)
 
-    def carry_out(self, title: str, steps: Iterator[plan.Step], count: int | None) -> LoadRun:
+    def carry_out(
+        self, title: str, steps: Iterator[plan.Step], count: int | None, trace: Trace | None = None
+    ) -> LoadRun:
         session = LoadRun(self.tenants, self.pace, self.wire)
         run_to_end(lambda: session.run(steps, count))
+        if not session.tally.total:
+            raise MicroFugeError("; ".join(["no request was sent", *session.generator.warnings]))
         for line in ycsb_lines(session.tally, session.latencies, session.generator.elapsed):
             click.echo(line)
         report = session.report(title)
+        if trace:
+            report.data["trace"] = trace.describe()
         print_tables(report, open_console(stderr=True))
         self.outputs.save(report)
         if session.tally.counts().failed == session.tally.total > 0:
@@ -148,15 +155,15 @@ def run(**options: Any) -> None:
 @_fill_option
 @option("--preload", is_flag=True, help="First write each of the trace's keys, unmeasured.")
 @option("--speed", type=number(1e-6, 1e9), metavar="N", help="Play its times N times as fast.")
-@option("--format", type=click.Choice(FORMATS), help="Where the file's name does not say.")
-@option("--columns", metavar="NAMES", help="In place of a header, such as time_ms,key,size.")
+@trace_flags()
 def replay(trace: Path, speed: float | None, **options: Any) -> None:
     """Replay a trace against ADDRESS: at its own times, unless a rate or clients are given."""
     job = _Job(options)
     if len(job.tenants) > 1:
         raise SettingsError("a trace is one tenant's: replay one for each")
     [(name, tenant)] = job.tenants.items()
-    rows = plan.Replay(trace, options["format"], options["columns"], tenant.workload)
+    read = _read_to_replay(trace, trace_options(options), tenant.workload.operations)
+    rows = plan.Replay(read, tenant.workload)
     paced = job.pace.rate or options["clients"] or job.pace.clients > 1
     if speed and (paced or not rows.timed):
         raise SettingsError("--speed needs a trace with times, and neither --rate nor --clients")
@@ -167,4 +174,23 @@ def replay(trace: Path, speed: float | None, **options: Any) -> None:
         run_to_end(lambda: loader.run(((name, each) for each in rows.first_writes()), None))
         _require_all_written(loader)
     steps = ((name, operation) for operation in rows.operations())
-    job.carry_out(f"Replay of {trace.name}", steps, rows.length)
+    job.carry_out(f"Replay of {trace.name}", steps, read.requests, read)
+
+
+def _read_to_replay(path: Path, options: TraceOptions, operation_count: int) -> Trace:
+    requests = options.requests or operation_count or None
+    with showing_progress() as progress:
+        trace = read_trace(
+            path,
+            options._replace(requests=requests),
+            BENCH_NEEDS,
+            lambda rows: progress(f"Reading: {rows:,} rows", 0),
+        )
+    if trace.is_cut and not options.requests:
+        trace.warnings.append(
+            f"only the first {trace.requests:,} requests are replayed, since that is the"
+            " workload's operationcount; -p operationcount=0 takes them all"
+        )
+    for line in trace.describe():
+        tell(line)
+    return trace

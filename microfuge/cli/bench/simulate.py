@@ -1,17 +1,17 @@
 """`microfuge bench simulate NAME`."""
 
-import itertools
+from collections import Counter
 from pathlib import Path
 from typing import Any
 
 import click
 
 from microfuge.bench.simulator import studies
-from microfuge.bench.workloads import read_trace
-from microfuge.bench.workloads.traces import FORMATS
+from microfuge.bench.workloads import BENCH_NEEDS, trace_operations
 from microfuge.cli.bench.common import RATE, Outputs
 from microfuge.cli.options import option
-from microfuge.core.errors import SettingsError
+from microfuge.cli.traces import tell, trace_flags, trace_options
+from microfuge.core.traces import read_trace
 from microfuge.core.units import number
 
 json_option = option("--json", type=click.Path(path_type=Path), help="Save every figure.")
@@ -37,19 +37,23 @@ def overload(seeds: int, calls: int, json: Path | None) -> None:
 @simulate.command()
 @click.argument("traces", nargs=-1, type=click.Path(path_type=Path))
 @option("--cache", type=number(1e-6, 1), default="0.1", metavar="N", help="Its share of a trace.")
-@option("--format", type=click.Choice(FORMATS), help="Where a file's name does not say.")
-@option("--requests", type=_COUNT, default=400_000, help="Taken from the start of each trace.")
+@trace_flags(requests=400_000)
 @seed_option
 @json_option
-def eviction(traces: tuple[Path, ...], cache: float, requests: int, **options: Any) -> None:
+def eviction(traces: tuple[Path, ...], cache: float, **options: Any) -> None:
     """Eviction rules on YCSB and on each of TRACES."""
     outputs = Outputs(options["json"])
     inputs = {}
-    for path in traces:
-        operations = itertools.islice(read_trace(path, options["format"]), requests)
-        if not (trace := [(each.key, each.size or 1) for each in operations]):
-            raise SettingsError(f"{path}: no requests")
-        inputs[path.name] = trace, max(int(cache * sum(dict(trace).values())), 1)
+    names = Counter(["YCSB", *(path.name for path in set(traces))])
+    for path in dict.fromkeys(traces):
+        trace = read_trace(path, trace_options(options), BENCH_NEEDS)
+        if trace.writes:
+            trace.warnings.append("this simulation takes each write as a use of its key, as a read")
+        for line in trace.describe():
+            tell(line)
+        uses = [(each.key, each.size or 1) for each in trace_operations(trace)]
+        name = path.name if names[path.name] == 1 else f"{path.parent}/{path.name}"
+        inputs[name] = uses, max(int(cache * sum(dict(uses).values())), 1)
     inputs = {"YCSB": studies.ycsb_trace(options["seed"]), **inputs}
     outputs.show(studies.eviction_study(inputs, options["seed"]))
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from microfuge.cli.options import option, together
+from microfuge.cli.traces import tell, trace_flags, trace_options
 from microfuge.core.errors import SettingsError
 from microfuge.core.extras import require_extra
 from microfuge.core.files import read_text
@@ -40,6 +41,7 @@ _shared_options = together(
         metavar="JSON",
         help="Keep tenants where this earlier output of --json has them.",
     ),
+    trace_flags(),
     option("--json", is_flag=True, help="Print JSON in place of the tables."),
     option("--html", type=click.Path(path_type=Path, dir_okay=False), help="Save a report."),
     option(
@@ -104,10 +106,15 @@ def _run(options: dict[str, Any], **search: Any) -> None:
             f"{options['earlier']} has {used} servers, and this plan may have {most}"
         )
     choices = Choices(
-        options["method"], options["percentile"], options["margin"], earlier=earlier, **search
+        options["method"],
+        options["percentile"],
+        options["margin"],
+        earlier=earlier,
+        traces=trace_options(options),
+        **search,
     )
     with showing_progress() as progress:
-        made = make_plan(options["file"], choices, progress)
+        made = make_plan(options["file"], choices, progress, tell)
     if options["json"]:
         click.echo(made.as_json(), nl=False)
     else:

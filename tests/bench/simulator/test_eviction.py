@@ -3,12 +3,21 @@ import itertools
 import pytest
 
 from microfuge.bench.simulator.eviction import replay
-from microfuge.bench.workloads import DEFAULT_MIX, DeadlineMix, Workload, read_trace, run_operations
+from microfuge.bench.workloads import (
+    DEFAULT_MIX,
+    DeadlineMix,
+    Workload,
+    run_operations,
+    trace_operations,
+)
+from microfuge.core.traces import read_trace
 from tests.support.public_data import public_data
 
 
 def test_lru_misses_exactly_as_libcachesim_counts():
-    operations = read_trace(public_data("cache-traces/cloudPhysicsIO.oracleGeneral.bin.xz"))
+    operations = trace_operations(
+        read_trace(public_data("cache-traces/cloudPhysicsIO.oracleGeneral.bin.xz"))
+    )
     trace = [(each.key, each.size) for each in operations]
     shares = [replay(trace, n << 27, DeadlineMix(), "lru", warm=0) for n in range(1, 9)]
     misses = [round(share.misses * len(trace)) for share in shares]
@@ -31,5 +40,6 @@ def test_far_fewer_are_late_than_with_lru_on_ycsb():
 
 @pytest.mark.parametrize("name", ["web07", "web12"])
 def test_fewer_are_late_than_with_lru_on_a_real_trace(name):
-    trace = [(each.key, 1) for each in read_trace(public_data(f"cache-traces/{name}.trace.xz"))]
+    operations = trace_operations(read_trace(public_data(f"cache-traces/{name}.trace.xz")))
+    trace = [(each.key, 1) for each in operations]
     check_against_baselines(trace, len(set(trace)) // 10, saving=0.25)

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from microfuge import SettingsError
 from microfuge.bench.load.plan import Replay
-from microfuge.bench.workloads import Kind, Operation, Workload, read_trace
-from microfuge.bench.workloads.traces import FORMATS
+from microfuge.bench.workloads import BENCH_NEEDS, Kind, Operation, Workload, trace_operations
+from microfuge.core.traces import FORMATS, TraceOptions, read_trace
 from tests.support.public_data import public_data
 
 CLEAN = "time_ms,key,op,size,deadline\n0,a,get,10,20ms\n1500,b,set,2048,1s\n"
@@ -22,7 +22,9 @@ MEANING = [Operation(Kind.READ, b"a", 10, 0, 0.02), Operation(Kind.UPDATE, b"b",
 def read(tmp_path):
     def read(content, *options, name="t.csv"):
         (tmp_path / name).write_bytes(content.encode() if isinstance(content, str) else content)
-        return list(read_trace(tmp_path / name, *options))
+        return list(
+            trace_operations(read_trace(tmp_path / name, TraceOptions(*options), BENCH_NEEDS))
+        )
 
     return read
 
@@ -67,11 +69,11 @@ def test_times_may_be_iso(read):
         ("time,key\n5,a\n", "line 2: time: '5' has no unit"),
         ("key,size\na,1\n\nb,many\n", "line 4: size"),
         ("key;size\na;1.500\n", "line 2: .*ambiguous"),
-        ("key,op\na,incr\n", "line 2: op"),
+        ("key,op\na,flush\n", "line 2: op"),
         ("key,size\na,1,2\n", "line 2: 3 columns"),
         ('key,size\n"a,1\nb,2\n', "line 2: a quote"),
-        ("key,size,size\n", "line 1: both"),
-        ("1,2,3\n", "line 1: several columns"),
+        ("key,size,size\na,1,2\n", "line 1: both"),
+        ("1,2,3\n", "line 1: no header names a column `key`"),
         (b"a\ncaf\xe9\n", "line 2: not UTF-8"),
         pytest.param("a\n" + "x" * 70_000, "line 2: too long", id="long"),
     ],
@@ -93,7 +95,7 @@ def test_research_formats_are_known_by_name(read):
     blocks = read("5 2 0 0\n", name="p1.lis")
     assert [each.key for each in keys + blocks] == [b"7", b"-1", b"5", b"6"]
     oracle = read(struct.pack("<IQIq", 9, 7, 512, -1), name="x.oracleGeneral.bin")
-    assert oracle == [Operation(Kind.READ, b"7", 512, 9)]
+    assert oracle == [Operation(Kind.READ, b"7", 512, 0)]
 
 
 @pytest.mark.parametrize(
@@ -101,12 +103,12 @@ def test_research_formats_are_known_by_name(read):
     [("web07.trace.xz", 76_118), ("cloudPhysicsIO.oracleGeneral.bin.xz", 113_872)],
 )
 def test_public_traces_have_their_published_length(name, requests):
-    assert sum(1 for _ in read_trace(public_data(f"cache-traces/{name}"))) == requests
+    assert read_trace(public_data(f"cache-traces/{name}")).requests == requests
 
 
 def test_a_replay_is_in_time_order_and_keeps_to_its_prefix(tmp_path):
     (tmp_path / "t").write_text(f"time_s,key\n12,has space\n10,a\n11,{'x' * 300}\n")
-    operations = list(Replay(tmp_path / "t", None, None, Workload()).operations())
+    operations = list(Replay(read_trace(tmp_path / "t"), Workload()).operations())
     assert [each.at for each in operations] == [0, 1, 2]
     assert operations[0].key == b"mfbench:a"
     assert all(each.key.startswith(b"mfbench:#") and len(each.key) == 41 for each in operations[1:])

@@ -5,10 +5,11 @@ from hypothesis import strategies as st
 
 from microfuge.core.profile import DEFAULT_PROFILE
 from microfuge.core.profile_file import profile_text
+from microfuge.core.traces import TraceOptions
 from microfuge.scheduler.planning.curves import MAX_BUCKETS, TOLERANCE, curve_of
 from microfuge.scheduler.planning.plan_file import ServerEntry, load_plan_file
 from microfuge.scheduler.planning.planner import load_of
-from microfuge.scheduler.planning.trace import Trace, read_trace
+from microfuge.scheduler.planning.trace import Trace, read_arrivals
 from microfuge.scheduler.planning.work import Stage, load_server
 from tests.scheduler.planning.support import bursty, server
 from tests.support.public_data import public_data
@@ -41,7 +42,9 @@ def test_a_curve_is_the_thesis_s_at_every_rate_and_never_below(requests):
 def test_curves_match_the_original_tool_s(number):
     folder = public_data("tenants-62")
     device = load_server(load_plan_file(folder / "tenants.toml").server, folder)
-    load = load_of(read_trace(folder / f"traces/trace{number:04}.txt.xz"), device)
+    load = load_of(
+        read_arrivals(folder / f"traces/trace{number:04}.txt.xz", TraceOptions(), print), device
+    )
     names = {"networkIn": 125e6, "storageSSD": 1, "networkOut": 125e6}
     for (name, unit), curve in zip(names.items(), load.curves.values(), strict=True):
         path = folder / f"arrivalCurves/arrivalCurvetrace{number:04}.txt{name}.txt"

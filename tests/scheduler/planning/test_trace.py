@@ -9,8 +9,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from microfuge import SettingsError
-from microfuge.scheduler.planning import trace
-from microfuge.scheduler.planning.trace import read_trace
+from microfuge.core.traces import TraceOptions, reader
+from microfuge.scheduler.planning.trace import read_arrivals
 
 ROWS = "0,512,read\n1250,4096,write\n1234567,100,read\n"
 CLEAN = "time_us,bytes,kind\n" + ROWS
@@ -22,7 +22,8 @@ def read(tmp_path):
     def read(content, columns=None):
         path = tmp_path / "t.csv"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return [each.tolist() for each in read_trace(path, columns) if each is not None]
+        arrivals = read_arrivals(path, TraceOptions(columns=columns), print)
+        return [each.tolist() for each in arrivals if each is not None]
 
     return read
 
@@ -88,9 +89,9 @@ def test_recordings_may_be_joined_and_may_lack_a_service_time(read):
         ("time_s,bytes\n1,1\n\n2,\n", ", line 4: bytes: is empty"),
         ("time_s,bytes\n1,-1\n", ", line 2: bytes"),
         ("time_s,bytes\nnan,1\n", ", line 2: time_s"),
-        ("time_s,kind\n1,scan\n", ", line 2: kind: 'scan' is neither"),
+        ("time_s,kind\n1,get\n2,set\n3,flush\n", ", line 4: kind: 'flush' is neither"),
         ("time_s,bytes\n1,5,512\n", ", line 2: 3 columns"),
-        ("time_s,time_ms\n", ", line 1: both"),
+        ("time_s,time_ms\n1,2\n", ", line 1: both"),
         (ROWS, ", line 1: no header names a column `time`"),
         (b"time_s\n1\ncaf\xe9\n", ", line 3: not UTF-8"),
         ("# microfuge trace 2\n" + CLEAN, " has trace version 2"),
@@ -107,7 +108,7 @@ def test_a_bad_or_ambiguous_trace_names_its_line_and_cause(read, content, messag
 
 
 def test_a_trace_has_a_limit(read, monkeypatch):
-    monkeypatch.setattr(trace, "MAX_ROWS", 2)
+    monkeypatch.setattr(reader, "MAX_REQUESTS", 2)
     with pytest.raises(SettingsError, match="more than 2 requests"):
         read(CLEAN)
 
