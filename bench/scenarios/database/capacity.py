@@ -18,7 +18,7 @@ from microfuge.bench.scenarios.database.systems import Deployment
 
 CLIENTS = 3
 """Enough to leave the server's core no idle moment."""
-COST_SHARE = 0.15
+COST_SHARE = 0.12
 """Each class is timed for this much of the time that capacity is."""
 LEAST_CALLS = 3
 RATE_STEPS = 5

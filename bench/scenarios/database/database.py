@@ -4,7 +4,6 @@ import asyncio
 import itertools
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
-from typing import NoReturn
 
 import asyncpg
 
@@ -59,15 +58,15 @@ class Database:
                 "update stars_span set ratings = $1", factor * shop.STARS_ROWS
             )
 
-    async def hold_locks(self) -> NoReturn:
+    async def hold_locks(self) -> None:
         """Lock each shelf in turn, as an application's slow transactions would."""
         session = await asyncpg.connect(self.url)
         try:
             for shelf in itertools.cycle(range(shop.SHELVES)):
-                await session.execute("commit; begin" if session.is_in_transaction() else "begin")
+                await session.execute("begin")
                 await session.execute(shop.LOCK_SHELF, shelf)
                 await asyncio.sleep(LOCK_SECONDS)
-            raise AssertionError
+                await session.execute("commit")
         finally:
             session.terminate()
 

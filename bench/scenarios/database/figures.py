@@ -5,7 +5,6 @@ from statistics import median
 from typing import Any, NamedTuple
 
 from microfuge.bench.load.sample import Outcome
-from microfuge.bench.scenarios.database.capacity import Capacity
 from microfuge.bench.scenarios.database.cases import Case
 from microfuge.bench.scenarios.database.run import Result
 from microfuge.bench.scenarios.database.systems import System
@@ -25,7 +24,6 @@ class Point(NamedTuple):
 def add_case(
     report: Report,
     case: Case,
-    capacities: Sequence[Capacity],
     results: Mapping[Point, Sequence[Result]],
     seconds: float,
 ) -> None:
@@ -33,6 +31,7 @@ def add_case(
     runs = {point: [_figures(case, x, seconds) for x in own] for point, own in results.items()}
     report.tables.append(_table(case, runs))
     report.charts.append(_chart(case, runs))
+    capacities = [result.capacity for own in results.values() for result in own]
     costs = ", ".join(
         f"{each.name} {median(1000 * x.costs[each] for x in capacities):.2f} ms"
         for each in case.classes
@@ -45,8 +44,6 @@ def add_case(
         warnings += [f"some requests failed: {'; '.join(causes)}"] if causes else []
         report.warnings += [f"{case.name}, {system.name} at {load:g}: {x}" for x in warnings]
     report.data.setdefault("cases", {})[case.name] = {
-        "capacity": [each.reads_per_second for each in capacities],
-        "costs": [{each.name: cost for each, cost in x.costs.items()} for x in capacities],
         "points": [
             {"load": load, "system": system.name, "missed": _missed(own), "runs": own}
             for (load, system), own in runs.items()
@@ -61,6 +58,7 @@ def _figures(case: Case, result: Result, seconds: float) -> Figures:
     for each, own in result.classes.items():
         rejected, failed = own.outcomes[Outcome.REJECTED], own.outcomes[Outcome.FAILED]
         classes[each.name] = {
+            "cost": result.capacity.costs[each],
             "offered": own.offered,
             "late": own.missed - rejected - failed,
             "rejected": rejected,
@@ -70,6 +68,7 @@ def _figures(case: Case, result: Result, seconds: float) -> Figures:
         }
     return {
         "missed": sum(own.missed for own in scored) / max(sum(own.offered for own in scored), 1),
+        "capacity": result.capacity.reads_per_second,
         "store_busy": store_seconds / seconds,
         "classes": classes,
         "generator_lag": result.lag.as_json(),

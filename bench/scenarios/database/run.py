@@ -1,10 +1,11 @@
 """One system under one load: the requests are sent, and those in the window are scored."""
 
 import asyncio
+import gc
 import time
 from collections import Counter
-from collections.abc import Coroutine, Mapping, Sequence
-from contextlib import AsyncExitStack
+from collections.abc import AsyncIterator, Coroutine, Mapping, Sequence
+from contextlib import AsyncExitStack, asynccontextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -13,6 +14,7 @@ from microfuge.bench.load.generator import Generator, TenantLoad
 from microfuge.bench.load.lag import Lag
 from microfuge.bench.load.sample import Outcome, Sample
 from microfuge.bench.scenarios.database import shop
+from microfuge.bench.scenarios.database.capacity import Capacity
 from microfuge.bench.scenarios.database.cases import DEARER, Case, Request
 from microfuge.bench.scenarios.database.database import Database
 from microfuge.bench.scenarios.database.pools import Writer, open_pool
@@ -72,6 +74,7 @@ class ClassResult:
 class Result:
     """What one run came to."""
 
+    capacity: Capacity
     classes: dict[QueryClass, ClassResult]
     failures: Counter[str] = field(default_factory=Counter)
     lag: Lag = field(default_factory=Lag)
@@ -85,7 +88,7 @@ class Run:
     timeline: Timeline
     requests: Sequence[Request]
     costs_before: Mapping[QueryClass, float]
-    costs: Mapping[QueryClass, float]
+    capacity: Capacity
     """In the window."""
 
     async def measure(self, system: System, database: Database) -> Result:
@@ -95,18 +98,13 @@ class Run:
         async with AsyncExitStack() as stack:
             deployment = Deployment(self.case, database.url, known_costs, stack)
             targets = await self._with_writes(deployment, await system.start(deployment))
-            score = _Score(self.case, self.timeline, self.requests)
-            async with asyncio.TaskGroup() as tasks:
-                work: list[Coroutine[Any, Any, None]] = [self._offer(targets, score)]
-                if self.case.locks:
-                    work.append(database.hold_locks())
-                running = [tasks.create_task(each) for each in work]
+            score = _Score(self)
+            locker = [database.hold_locks()] if self.case.locks else []
+            async with _in_background(self._offer(targets, score), *locker):
                 await self._watch(database, known_costs, score)
                 score.closed = True
                 # Hanging up first spares the server a request to cancel each query.
                 await stack.aclose()
-                for task in running:
-                    task.cancel()
         await database.end_other_sessions()
         return score.result
 
@@ -140,26 +138,26 @@ class Run:
         if self.case.dearer:
             await sleep_until(self.timeline.change_at)
             await database.scale_stars(DEARER)
-            known_costs.update(self.costs)
+            known_costs.update(self.capacity.costs)
         await sleep_until(self.timeline.scored_from)
         before = await database.completed()
         await sleep_until(self.timeline.scored_until)
         after = await database.completed()
         for each, own in score.result.classes.items():
-            own.store_seconds = (after[each] - before[each]) * self.costs[each]
+            own.store_seconds = (after[each] - before[each]) * self.capacity.costs[each]
         while score.undecided(time.monotonic() - began):
             await asyncio.sleep(POLL_SECONDS)
 
 
 class _Score:
-    def __init__(self, case: Case, timeline: Timeline, requests: Sequence[Request]) -> None:
-        self.result = Result({each: ClassResult() for each in case.classes})
+    def __init__(self, run: Run) -> None:
+        self.result = Result(run.capacity, {each: ClassResult() for each in run.case.classes})
         self.closed = False
         self._by_name = {each.name: own for each, own in self.result.classes.items()}
         self._due: dict[tuple[str, float], float] = {}
         """When each unanswered read of the window becomes late."""
-        for at, query_class, _, write in requests:
-            if not write and timeline.scored_from <= at < timeline.scored_until:
+        for at, query_class, _, write in run.requests:
+            if not write and run.timeline.scored_from <= at < run.timeline.scored_until:
                 self.result.classes[query_class].offered += 1
                 self._due[query_class.name, at] = at + query_class.deadline
 
@@ -176,6 +174,24 @@ class _Score:
     def undecided(self, now: float) -> bool:
         """Whether a read of the window could still be on time."""
         return max(self._due.values(), default=0.0) > now
+
+
+@asynccontextmanager
+async def _in_background(*work: Coroutine[Any, Any, None]) -> AsyncIterator[None]:
+    """Cancel the work when the block ends. Till then no garbage collection pauses the generator."""
+    gc.collect()
+    gc.disable()
+    tasks = [asyncio.create_task(each) for each in work]
+    try:
+        yield
+    finally:
+        gc.enable()
+        for task in tasks:
+            task.cancel()
+        endings = await asyncio.gather(*tasks, return_exceptions=True)
+    for ending in endings:
+        if isinstance(ending, Exception):
+            raise ending
 
 
 def _kind(write: bool) -> Kind:

@@ -1,7 +1,6 @@
-"""Runs each case: it measures the database's capacity, and then every system at every load."""
+"""Runs each case: for each load, it measures the database's capacity and then every system."""
 
-import gc
-from collections import defaultdict
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -16,7 +15,7 @@ from microfuge.bench.scenarios.harness import linux, processes
 from microfuge.bench.scenarios.harness.runner import Progress
 from microfuge.report.model import Report
 
-CAPACITY_SHARE = 0.3
+CAPACITY_SHARE = 0.25
 """Capacity is measured for this much of a window."""
 
 
@@ -52,22 +51,25 @@ class DatabaseScenario:
         return [*([0.0] if case.protected else []), *(self.loads or case.loads)]
 
     async def _run_case(self, case: Case, database: Database, report: Report) -> None:
-        timeline, capacities = Timeline.of(case, self.seconds), []
-        results: dict[Point, list[Result]] = defaultdict(list)
-        for repeat in range(1, self.repeats + 1):
-            before = capacity = await self._capacity(case, database, 1)
-            if case.dearer:
-                capacity = await self._capacity(case, database, DEARER)
-            capacities.append(capacity)
-            for load in self._loads(case):
-                phases = timeline.phases(rate_for(case, capacity, load), load)
-                requests = case.requests(phases, f"{self.seed} {repeat}")
-                run = Run(case, timeline, requests, before.costs, capacity.costs)
-                for system in self.systems:
-                    self.progress.step(f"{case.name}: {system.name} at {load:g}, run {repeat}")
-                    gc.collect()  # Or else the last run's remains would pause this one.
-                    results[Point(load, system)].append(await run.measure(system, database))
-        figures.add_case(report, case, capacities, results, self.seconds)
+        results: dict[Point, list[Result]] = {
+            Point(load, system): [] for load in self._loads(case) for system in self.systems
+        }
+        for repeat, load in itertools.product(range(self.repeats), self._loads(case)):
+            run = await self._plan(case, database, load, f"{self.seed} {repeat}")
+            # A machine's speed drifts, so no system is always the furthest from the measurement.
+            first = repeat % len(self.systems)
+            for system in (*self.systems[first:], *self.systems[:first]):
+                self.progress.step(f"{case.name}: {system.name} at {load:g}, run {repeat + 1}")
+                results[Point(load, system)].append(await run.measure(system, database))
+        figures.add_case(report, case, results, self.seconds)
+
+    async def _plan(self, case: Case, database: Database, load: float, seed: str) -> Run:
+        before = capacity = await self._capacity(case, database, 1)
+        if case.dearer:
+            capacity = await self._capacity(case, database, DEARER)
+        timeline = Timeline.of(case, self.seconds)
+        phases = timeline.phases(rate_for(case, capacity, load), load)
+        return Run(case, timeline, case.requests(phases, seed), before.costs, capacity)
 
     async def _capacity(self, case: Case, database: Database, stars_factor: int) -> Capacity:
         await database.scale_stars(stars_factor)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 ITEMS = 10_000
 RATINGS = 300_000
-STARS_ROWS = 12_000
+STARS_ROWS = 10_000
 TREND_ROWS = 110_000
 SHELVES = 2
 
