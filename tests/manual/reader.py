@@ -21,12 +21,13 @@ from tests.manual import commands
 from tests.manual.pages import ROOT
 from tests.support.cluster import etcd_server
 from tests.support.http_store import http_store
+from tests.support.postgres import shop_database
 from tests.support.processes import MICROFUGE, free_port, redis_server, running, wait_until
 
 # Below the kernel's range for free ports, so that a mapped one is not mapped again.
 DOCUMENTED_PORT = re.compile(r'(127\.0\.0\.1(?::|", | ))([12]?\d{4})\b')
 URL_HOST = re.compile(r"://(?:[^@/]*@)?([^/?]*)")
-BACKING = {6379: redis_server, 2379: etcd_server, 8080: http_store}
+BACKING = {5432: shop_database, 6379: redis_server, 2379: etcd_server, 8080: http_store}
 ROLES = {"serve": 11211, "cache": 11211, "scheduler": 11250, "dataserver": 11300, "controller": 0}
 TOO_LONG = ("bench planning", "bench scenario", "bench simulate", "demo")
 SHORTENED = {
@@ -152,7 +153,7 @@ class Reader(contextlib.ExitStack):
         return DOCUMENTED_PORT.sub(lambda match: f"{match[1]}{self._port(int(match[2]))}", text)
 
     def _port(self, documented):
-        """Redis, etcd and the HTTP store start when their ports are first named."""
+        """The stores and etcd start when their ports are first named."""
         if documented not in self._ports:
             start = BACKING.get(documented)
             self._ports[documented] = self.enter_context(start()).port if start else free_port()

@@ -9,6 +9,7 @@ import pytest
 from microfuge.clients import Record, open_store
 from microfuge.core.profile_file import load_profile
 from tests.support.dataserver import dataserver, store_of
+from tests.support.postgres import postgres_server
 from tests.support.processes import MICROFUGE
 
 VERSION_1 = Path(__file__).parent / "version_1"
@@ -51,6 +52,15 @@ async def test_a_backup_is_restored(tmp_path):
     )
     async with open_store(url) as store:
         await assert_whole(store)
+
+
+async def test_records_in_postgresql_are_read_and_written():
+    with postgres_server() as postgres:
+        postgres.psql("-f", VERSION_1.with_name("postgres_1") / "records.sql")
+        async with open_store(postgres.url()) as store:
+            await assert_whole(store)
+            shop = await store.for_tenant("shop", b"shop:")
+            assert await shop.swap(b"plain", Record(b"shop's"), Record(b"new", ttl=60))
 
 
 def test_a_profile_is_read():

@@ -5,6 +5,7 @@ import pytest
 from microfuge.core.errors import OutcomeUnknown, StoreError
 from tests.support.dataserver import dataserver_process
 from tests.support.http_store import http_store
+from tests.support.postgres import pgbouncer, postgres_server
 from tests.support.processes import memcached as memcached_server
 from tests.support.processes import redis_server
 from tests.support.redis_nodes import Cluster, Replicated
@@ -43,6 +44,18 @@ def cluster():
 @pytest.fixture(scope="package")
 def http():
     with http_store() as server:
+        yield server
+
+
+@pytest.fixture(scope="package")
+def postgres():
+    with postgres_server(tls=True) as server:
+        yield server
+
+
+@pytest.fixture(scope="package")
+def bouncer(postgres):
+    with pgbouncer(postgres) as server:
         yield server
 
 

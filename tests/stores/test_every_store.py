@@ -22,6 +22,8 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
         "cluster",
         "memcached",
         "http",
+        "postgres",
+        "bouncer",
         "python",
     ]
 )
@@ -32,6 +34,9 @@ def url(request, tmp_path, monkeypatch, dataserver, redis, memcached, http):
         return request.getfixturevalue("replicated").url
     if request.param == "cluster":
         return request.getfixturevalue("cluster").url + "?read_replicas=true"
+    if request.param in ("postgres", "bouncer"):
+        port = request.getfixturevalue(request.param).port
+        return f"postgresql://postgres@127.0.0.1:{port}/postgres?sslmode=disable"
     return {
         "leveldb": "leveldb:data",
         "dataserver": f"dataserver://127.0.0.1:{dataserver.port}",

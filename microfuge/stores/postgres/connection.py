@@ -1,5 +1,6 @@
 """One session with PostgreSQL, and the statements prepared in it."""
 
+import secrets
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple, Self
 
@@ -28,9 +29,8 @@ class Connection:
         self.driver = driver
         self.idle_since = 0.0
         self.generation = 0
-        # A pooler may give each transaction another session, which lacks our named statements.
-        # The unnamed one is parsed again with each call, in the same round trip.
-        self._name = "" if pooled else None
+        """The pool's, when this was opened. It keeps none of an earlier one."""
+        self._pooled = pooled
         self._prepared: dict[str, PreparedStatement[asyncpg.Record]] = {}
 
     @classmethod
@@ -69,7 +69,10 @@ class Connection:
             await self.driver.set_type_codec(
                 kind.name, schema=kind.schema, encoder=str, decoder=str, format="text"
             )
+        # A pooler may give each transaction another session, which lacks our named statements.
+        # The unnamed one is parsed again with each call, in the same round trip.
+        name = "" if self._pooled else f"microfuge_{secrets.token_hex(8)}"
         prepared = self._prepared[statement.sql] = await self.driver.prepare(
-            statement.sql, name=self._name, timeout=limits.BACKSTOP_SECONDS
+            statement.sql, name=name, timeout=limits.BACKSTOP_SECONDS
         )
         return prepared

@@ -57,7 +57,7 @@ def of_connecting(error: Exception, server: str) -> StoreError:
         cause = "it does not offer TLS"
     elif isinstance(error, asyncpg.ClientConfigurationError):
         cause = message_of(error)
-    elif isinstance(error, ValueError):
+    elif isinstance(error, ValueError) and not isinstance(error, OSError):
         cause = "the URL, or a PG variable, cannot be used"
     else:
         cause = describe(error)

@@ -53,6 +53,7 @@ class Pool:
         self._idle: deque[Connection] = deque()
         """The one used last is on the right, and is used next: its caches are warm."""
         self._opening = 0
+        self._first_host = 0
         self._waiters: deque[asyncio.Future[Connection]] = deque()
         self._tasks: set[asyncio.Task[Any]] = set()
         self._generation = 0
@@ -232,8 +233,7 @@ class Pool:
         self._grow()
 
     async def _connect(self, statements: Sequence[Statement]) -> Connection:
-        async with asyncio.timeout(self._url.connect_timeout or limits.OPEN_TIMEOUT_SECONDS):
-            connection = await Connection.open(self._url.dsn)
+        connection = await self._dial()
         try:
             if statements:
                 await connection.prepare(statements)
@@ -241,6 +241,17 @@ class Pool:
             connection.driver.terminate()
             raise
         return connection
+
+    async def _dial(self) -> Connection:
+        """asyncpg passes over a host that refuses, but would wait for ever on a silent one."""
+        dsns, first = self._url.dsns, self._first_host
+        timeout = self._url.connect_timeout or limits.OPEN_TIMEOUT_SECONDS
+        for host in [*range(first, len(dsns)), *range(first)]:
+            with contextlib.suppress(TimeoutError):
+                connection = await asyncio.wait_for(Connection.open(dsns[host]), timeout)
+                self._first_host = host
+                return connection
+        raise TimeoutError
 
     async def _warm_up(self, statements: Sequence[Statement]) -> None:
         """A server that has no room for these is no failure: calls use what there is."""

@@ -14,6 +14,7 @@ from microfuge.core.limits import MAX_CONCURRENCY
 DEFAULT_MAX_CONNECTIONS = 40
 """Two gateways then leave a fifth of PostgreSQL's default of 100 to others."""
 MAX_CONNECT_SECONDS = 3600
+MAX_HOSTS = 64
 
 _PARTS = re.compile(
     r"[a-z]+://(?P<user>[^/?#@]*@)?(?P<hosts>[^/?#@]*)(?P<path>/[^?#@]*)?(?:\?(?P<query>[^#@]*))?",
@@ -42,8 +43,8 @@ _IGNORED = re.compile(r"keepalives(_idle|_interval|_count)?|tcp_user_timeout|ssl
 class PostgresURL:
     """A checked URL."""
 
-    dsn: str = field(repr=False)
-    """For asyncpg."""
+    dsns: list[str] = field(repr=False)
+    """For asyncpg. There is one that starts with each host, and goes on to the others."""
     server: str
     """The hosts and ports, for messages."""
     database: str
@@ -64,8 +65,12 @@ def parse_url(url: str) -> PostgresURL:
     passed_on = {name: value for name, value in options.items() if name in _PASSED_ON}
     query = urlencode({"application_name": "microfuge"} | passed_on)
     user, path = parts["user"] or "", parts["path"] or ""
+    hosts = parts["hosts"].split(",")
+    if len(hosts) > MAX_HOSTS:
+        raise SettingsError(f"the store URL lists more than {MAX_HOSTS} hosts")
+    orders = (",".join(hosts[first:] + hosts[:first]) for first in range(len(hosts)))
     return PostgresURL(
-        f"postgresql://{user}{parts['hosts']}{path}?{query}",
+        [f"postgresql://{user}{order}{path}?{query}" for order in orders],
         _server(parts["hosts"], options),
         unquote(path[1:]) or options.get("dbname") or os.environ.get("PGDATABASE", ""),
         max_connections or DEFAULT_MAX_CONNECTIONS,
