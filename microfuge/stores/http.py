@@ -44,8 +44,9 @@ class _Fetched(Record):
 class HTTPStore(Store):
     def __init__(self, url: str) -> None:
         parts = urls.split(url)
-        if parts.query:
-            raise SettingsError("an HTTP store URL takes no query")
+        if parts.query not in ("", "keys=any"):
+            raise SettingsError("an HTTP store URL takes no query but ?keys=any")
+        self._any_keys = bool(parts.query)
         credentials, _, host = parts.netloc.rpartition("@")
         try:
             self._base = URL(f"{parts.scheme}://{host}{parts.path}")
@@ -70,6 +71,7 @@ class HTTPStore(Store):
             raise StoreError(f"cannot use the HTTP store at {host}:{port}: {cause}") from None
         writer.transport.abort()
         self._session = aiohttp.ClientSession(
+            # The scheduler limits the calls. A queue in here would pass for a slow store.
             connector=aiohttp.TCPConnector(limit=0),
             headers=self._headers,
             cookie_jar=aiohttp.DummyCookieJar(),
@@ -91,12 +93,14 @@ class HTTPStore(Store):
         if response.status not in _FOUND:
             raise StoreError(f"the HTTP store answered {response.status}")
 
-        def header(name: str) -> str:
-            return ",".join(response.headers.getall(name, ()))
+        def header(name: str) -> str | None:
+            return ",".join(response.headers.getall(name)) if name in response.headers else None
 
-        flags = http_format.parse_flags(header(http_format.FLAGS))
-        ttl = http_format.parse_ttl(header("Cache-Control"), header("Age"))
-        return _Fetched(body, flags, ttl, http_format.strong_etag(header("ETag")))
+        if body and (coding := header("Content-Encoding")):
+            body = await asyncio.to_thread(http_format.decode, body, coding)
+        flags = http_format.parse_flags(header(http_format.FLAGS) or "")
+        ttl = http_format.parse_ttl(header, time.time())
+        return _Fetched(body, flags, ttl, http_format.strong_etag(header("ETag") or ""))
 
     async def put(
         self, key: bytes, value: bytes, *, flags: int = 0, ttl: float | None = None
@@ -128,7 +132,8 @@ class HTTPStore(Store):
         self, key: bytes, new: Record | None, headers: dict[str, str], declined: tuple[int, ...]
     ) -> bool:
         if new is None:
-            response, _ = await self._request("DELETE", key, headers)
+            # The key `user` is a folder once `user/1` is set. WebDAV deletes none at this depth.
+            response, _ = await self._request("DELETE", key, headers | {"Depth": "0"})
         else:
             headers = headers | http_format.put_headers(new)
             response, _ = await self._request("PUT", key, headers, new.value)
@@ -144,6 +149,8 @@ class HTTPStore(Store):
     ) -> tuple[aiohttp.ClientResponse, bytes]:
         if self._session is None or self._session.closed:
             raise StoreError("the store is closed")
+        if not self._any_keys:
+            http_format.check_is_plain_path(key)
         url = URL(self._prefix + http_format.path_segment(key), encoded=True)
         write = method != "GET"
         failure = OutcomeUnknown if write else StoreError

@@ -1,4 +1,5 @@
 import contextlib
+import tempfile
 
 import pytest
 
@@ -8,7 +9,7 @@ from tests.support.http_store import http_store
 from tests.support.postgres import pgbouncer, postgres_server
 from tests.support.processes import memcached as memcached_server
 from tests.support.processes import redis_server
-from tests.support.redis_nodes import Cluster, Replicated
+from tests.support.redis_nodes import Cluster, Monitored, Replicated
 
 
 @pytest.fixture(scope="package")
@@ -19,7 +20,11 @@ def dataserver():
 
 @pytest.fixture(scope="package")
 def redis():
-    with redis_server() as server:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        redis_server("--unixsocket", f"{folder}/redis.sock") as server,
+    ):
+        server.socket = f"{folder}/redis.sock"
         yield server
 
 
@@ -33,6 +38,12 @@ def memcached():
 def replicated():
     with contextlib.ExitStack() as stack:
         yield Replicated(stack)
+
+
+@pytest.fixture(scope="package")
+def sentinel():
+    with contextlib.ExitStack() as stack:
+        yield Monitored(stack, replicas=0, sentinels=1)
 
 
 @pytest.fixture(scope="package")

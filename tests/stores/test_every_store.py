@@ -20,6 +20,8 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
         "redis",
         "replicated",
         "cluster",
+        "sentinel",
+        "unix",
         "memcached",
         "http",
         "postgres",
@@ -30,8 +32,8 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 def url(request, tmp_path, monkeypatch, dataserver, redis, memcached, http):
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(EXAMPLES)
-    if request.param == "replicated":
-        return request.getfixturevalue("replicated").url
+    if request.param in ("replicated", "sentinel"):
+        return request.getfixturevalue(request.param).url
     if request.param == "cluster":
         return request.getfixturevalue("cluster").url + "?read_replicas=true"
     if request.param in ("postgres", "bouncer"):
@@ -41,8 +43,9 @@ def url(request, tmp_path, monkeypatch, dataserver, redis, memcached, http):
         "leveldb": "leveldb:data",
         "dataserver": f"dataserver://127.0.0.1:{dataserver.port}",
         "redis": f"redis://127.0.0.1:{redis.port}/1",
+        "unix": f"redis+unix://{redis.socket}?db=3",
         "memcached": f"memcached://127.0.0.1:{memcached.port}",
-        "http": f"http://127.0.0.1:{http.port}/base",
+        "http": f"http://127.0.0.1:{http.port}/base?keys=any",
         "python": "python:sqlite_store:create",
     }[request.param]
 

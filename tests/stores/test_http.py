@@ -3,7 +3,9 @@ import contextlib
 import gzip
 import ssl
 import sys
+import zlib
 from types import SimpleNamespace
+from urllib.parse import unquote_to_bytes
 
 import pytest
 from aiohttp import web
@@ -46,12 +48,12 @@ async def store(origin):
 async def test_each_operation_is_one_plain_request(store, origin):
     origin.reply = {"headers": {"Set-Cookie": "session=1"}}
     await store.put(b"a/b?%\xff", b"v")
-    await store.get(b"..")
-    await store.delete(b".")
+    await store.get(b"...")
+    await store.delete(b".a")
     assert [(request.method, request.raw_path) for request in origin.requests] == [
         ("PUT", "/v1/a%2Fb%3F%25%FF"),
-        ("GET", "/v1/%2E%2E"),
-        ("DELETE", "/v1/%2E"),
+        ("GET", "/v1/..."),
+        ("DELETE", "/v1/.a"),
     ]
     assert await origin.requests[0].read() == b"v"
     for request in origin.requests:
@@ -65,10 +67,46 @@ async def test_the_empty_key_never_reaches_the_base_url(store, origin, fails):
     assert not origin.requests
 
 
-async def test_an_encoded_body_is_left_as_it_is(store, origin):
-    body = gzip.compress(b"v")
-    origin.reply = {"body": body, "headers": {"Content-Encoding": "gzip"}}
-    assert await store.get(b"k") == Record(body)
+@pytest.mark.parametrize(
+    "key", [b"/", b".", b"..", b"/a", b"a/", b"a//b", b"a/./b", b"a/..", b"a\\..\\b", b"a/..;/b"]
+)
+async def test_a_key_that_is_no_plain_path_is_sent_only_if_the_url_allows(
+    store, origin, fails, key
+):
+    for call in (store.get(key), store.put(key, b"v"), store.delete(key)):
+        with fails("refuses a key"):
+            await call
+    assert not origin.requests
+    async with open_store(f"http://127.0.0.1:{origin.port}/v1?keys=any") as trusting:
+        await trusting.get(key)
+    assert unquote_to_bytes(origin.requests[0].raw_path) == b"/v1/" + key
+
+
+async def test_a_delete_asks_webdav_to_spare_a_folder(store, origin):
+    await store.delete(b"user")
+    assert origin.requests[0].headers["Depth"] == "0"
+
+
+@pytest.mark.parametrize(
+    ("coding", "encode"), [("gzip", gzip.compress), ("Deflate", zlib.compress)]
+)
+async def test_an_encoded_body_is_decoded_if_whole_and_in_bounds(
+    store, origin, fails, coding, encode
+):
+    origin.reply = {"body": encode(b"v"), "headers": {"Content-Encoding": coding}}
+    assert await store.get(b"k") == Record(b"v")
+    origin.reply["body"] = encode(b"secret")[:-2]
+    with fails("damaged"):
+        await store.get(b"k")
+    origin.reply["body"] = encode(bytes(MAX_VALUE_BYTES + 1), 1)
+    with fails("larger than"):
+        await store.get(b"k")
+
+
+async def test_an_unknown_encoding_is_never_a_value(store, origin, fails):
+    origin.reply = {"body": b"v", "headers": {"Content-Encoding": "secret"}}
+    with fails("Content-Encoding"):
+        await store.get(b"k")
 
 
 async def test_expiry_comes_from_every_cache_control_line_less_age(store, origin):

@@ -4,13 +4,14 @@ import contextlib
 import signal
 import tempfile
 import uuid
+from pathlib import Path
 
 from redis import Redis
 from redis.backoff import NoBackoff
 from redis.crc import key_slot
 from redis.retry import Retry
 
-from tests.support.processes import free_port, redis_server, wait_until
+from tests.support.processes import free_port, redis_server, running, wait_until
 
 PASSWORD = "secret"
 QUICK_TIMEOUT_MS = 500
@@ -189,3 +190,50 @@ class Cluster:
             and node.is_linked() == (node.port in replicas)
             for node in self.nodes
         )
+
+
+class Sentinel:
+    """It watches `primary` as "shop", and has a password of its own."""
+
+    def __init__(self, stack, primary, quorum=1):
+        self.port = free_port()
+        self.name = f"127.0.0.1:{self.port}"
+        config = Path(stack.enter_context(tempfile.TemporaryDirectory())) / "sentinel.conf"
+        config.write_text(
+            f"bind 127.0.0.1\nport {self.port}\ndir {config.parent}\n"
+            f"requirepass other-{PASSWORD}\n"
+            f"sentinel monitor shop 127.0.0.1 {primary.port} {quorum}\n"
+            f"sentinel auth-pass shop {PASSWORD}\n"
+            f"sentinel down-after-milliseconds shop {CALM_TIMEOUT_MS}\n"
+            "sentinel failover-timeout shop 3000\n"
+        )
+        command = ["redis-server", config, "--sentinel"]
+        self.process = stack.enter_context(running(command, self.port)).process
+        raw = Redis("127.0.0.1", self.port, password=f"other-{PASSWORD}", protocol=2)
+        self.raw = stack.enter_context(raw)
+
+    def ask(self, *arguments):
+        return self.raw.execute_command("SENTINEL", *arguments)
+
+    def knows_replicas(self):
+        return any(b"ok" in replica for replica in self.ask("REPLICAS", "shop"))
+
+
+def sentinel_url(*sentinels, path="shop/1"):
+    hosts = ",".join(each.name for each in sentinels)
+    return f"redis+sentinel://:{PASSWORD}@{hosts}/{path}?sentinel_password=other-{PASSWORD}"
+
+
+class Monitored:
+    """A primary, its replicas, and the Sentinels that watch them."""
+
+    def __init__(self, stack, replicas, sentinels):
+        self.primary = Node(stack)
+        follow = "--replicaof", "127.0.0.1", self.primary.port
+        self.replicas = [Node(stack, *follow) for _ in range(replicas)]
+        wait_until(lambda: all(replica.is_linked() for replica in self.replicas))
+        quorum = sentinels // 2 + 1
+        self.sentinels = [Sentinel(stack, self.primary, quorum) for _ in range(sentinels)]
+        self.url = sentinel_url(*self.sentinels)
+        if replicas:
+            wait_until(lambda: all(each.knows_replicas() for each in self.sentinels))

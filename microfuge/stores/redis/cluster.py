@@ -5,78 +5,41 @@ sent again after those, and after a failure to connect. After anything else it n
 cluster client does not keep that rule.
 """
 
-import asyncio
-import logging
 import random
-import time
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import Any
 
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
 from redis.exceptions import AskError, ClusterDownError, MovedError, TryAgainError
 
-from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreBusy, StoreError
+from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.units import Address
-from microfuge.stores import limits
-from microfuge.stores.redis.pool import Command, refusal
-from microfuge.stores.redis.replicas import ReplicatedStore
+from microfuge.stores.redis.discovery import DiscoveredStore
+from microfuge.stores.redis.errors import refusal
+from microfuge.stores.redis.pool import Command, Role
 from microfuge.stores.redis.slots import SlotMap, endpoint, parse_slots
 from microfuge.stores.redis.url import parse_url
 
-log = logging.getLogger(__name__)
-
-PATIENCE_SECONDS = 1.0
-"""How long a call waits for its slot to be served. It holds a ticket meanwhile."""
 MAX_REDIRECTS = 5
-FIRST_PAUSE_SECONDS = 0.01
-MAX_PAUSE_SECONDS = 0.2
-REFRESH_EVERY_SECONDS = 1.0
-"""A primary that hangs sends no redirect, so only asking shows that it was replaced."""
-REFRESH_GAP_SECONDS = 0.1
-REFRESH_TIMEOUT_SECONDS = 1.0
 
 
-class RedisClusterStore(ReplicatedStore):
+class RedisClusterStore(DiscoveredStore):
     def __init__(self, url: str) -> None:
         parsed = parse_url(url)
-        super().__init__(parsed, cluster=True)
+        super().__init__(parsed, Role.ANY, cluster=True)
         if parsed.options["db"]:
             raise SettingsError("a Redis Cluster has only database 0")
-        if parsed.read_replicas not in (None, "true", "false"):
-            raise SettingsError("in a cluster, read_replicas is true or false")
-        self._read_replicas = parsed.read_replicas == "true"
+        self._read_replicas = parsed.reads_found_replicas("in a cluster")
         self._seeds = parsed.hosts
         self._slots = SlotMap([self._seeds[0]] * REDIS_CLUSTER_HASH_SLOTS, {})
-        self._outdated = asyncio.Event()
-
-    async def _connect(self) -> None:
-        await self._refresh(limits.OPEN_TIMEOUT_SECONDS)
-        self._outdated = asyncio.Event()  # An event belongs to one loop.
-        self._run_until_closed(self._watch_slots())
 
     def _primary(self, key: bytes) -> Address:
         return self._slots.primaries[key_slot(key)]
 
-    async def _send(self, key: bytes, commands: Sequence[Command], *, write: bool) -> list[Any]:
-        started, pause_s = time.monotonic(), FIRST_PAUSE_SECONDS
-        while True:
-            node = self._primary(key)
-            try:
-                return await self._follow_redirects(node, key, commands, write)
-            except StoreBusy:
-                raise  # Trying again would hide it from the scheduler, and add to the load.
-            except StoreError as error:
-                self._outdated.set()
-                waited_s = time.monotonic() - started
-                replaced = node not in self._slots.replicas and self._primary(key) != node
-                patience_s = limits.BACKSTOP_SECONDS if replaced else PATIENCE_SECONDS
-                if isinstance(error, OutcomeUnknown) or self._pools.closed or waited_s > patience_s:
-                    raise
-            await asyncio.sleep(pause_s)
-            pause_s = min(2 * pause_s, MAX_PAUSE_SECONDS)
+    def _was_replaced(self, node: Address, key: bytes) -> bool:
+        return node not in self._slots.replicas and self._primary(key) != node
 
-    async def _follow_redirects(
+    async def _send_to(
         self, node: Address, key: bytes, commands: Sequence[Command], write: bool
     ) -> list[Any]:
         asking: list[Command] = []
@@ -95,22 +58,6 @@ class RedisClusterStore(ReplicatedStore):
                 case _:
                     return replies
         raise StoreError("Redis refused: its nodes disagree on which holds the key")
-
-    async def _watch_slots(self) -> None:
-        reached = True
-        while True:
-            await asyncio.sleep(REFRESH_GAP_SECONDS)
-            with suppress(TimeoutError):
-                async with asyncio.timeout(REFRESH_EVERY_SECONDS):
-                    await self._outdated.wait()
-            self._outdated.clear()
-            try:
-                await self._refresh(REFRESH_TIMEOUT_SECONDS)
-                reached = True
-            except StoreError as error:
-                if reached:
-                    log.warning("no node of the Redis Cluster gives its slots: %s", error)
-                reached = False
 
     async def _refresh(self, timeout_s: float) -> None:
         # In random order, so that no one node's outdated view lasts.

@@ -3,73 +3,92 @@
 This uses redis-py's connections without its client, which resends commands after a lost
 connection and cannot say whether a failed one was sent. There is one connection for each call in
 progress, and one that was interrupted is closed, so no reply can reach the wrong caller.
+
+After a failover behind one address, as on ElastiCache, open connections still lead to the old
+primary, which is now a replica. A write learns that from its refusal, and a read by asking for the
+server's role once a second. All connections are then retired, and the call is made on a new one.
 """
 
 import asyncio
-import re
-from collections.abc import Collection, Sequence
+import math
+import time
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
+from enum import Enum, auto
 from functools import partial
 from typing import Any
 
 from redis import exceptions
-from redis.asyncio import Connection, SSLConnection
+from redis.asyncio import Connection, SSLConnection, UnixDomainSocketConnection
+from redis.asyncio.connection import AbstractConnection
 
 from microfuge.core.errors import OutcomeUnknown, StoreBusy, StoreError
-from microfuge.core.net.failures import describe
 from microfuge.core.units import Address
 from microfuge.stores import limits
-from microfuge.stores.redis.url import RedisURL
+from microfuge.stores.redis.errors import READ_ONLY, TOO_MANY_CLIENTS, cause, refusal
+from microfuge.stores.redis.url import RedisURL, UnixAddress
 
-# Error replies that Redis gives before it changes anything. Their own text may quote a key.
-_REFUSALS: dict[type[Exception], str] = {
-    exceptions.AuthenticationError: "the password is wrong or missing",
-    exceptions.BusyLoadingError: "it is loading its data",
-    exceptions.NoPermissionError: "the user lacks a permission",
-    exceptions.OutOfMemoryError: "it is out of memory",
-    exceptions.ReadOnlyError: "it is a read-only replica",
-    exceptions.MasterDownError: "it is a replica that has lost its primary",
-    exceptions.MovedError: "it is a cluster node, which needs redis+cluster://",
-    exceptions.ClusterDownError: "the cluster is down",
-    exceptions.TryAgainError: "the key's slot is moving",
-}
-_TOO_MANY_CLIENTS = "it has too many clients"
+RECHECK_SECONDS = 1.0
+"""How long a connection is trusted to lead to the primary. It also spaces out reconnections."""
 
 Command = tuple[bytes | int, ...]
 
+# It gives the server's role and mode, and unlike ROLE or INFO it needs no permission.
+_HELLO: Command = (b"HELLO", 2)
 
-def refusal(error: Exception) -> str | None:
-    """Say why Redis refused a command, if it surely did."""
-    if "max number of clients" in str(error):
-        return _TOO_MANY_CLIENTS
-    if "cluster support disabled" in str(error):
-        return "it is not a cluster node"
-    code = re.match(r"(BUSY|MISCONF|NOREPLICAS)\b", str(error))
-    return _REFUSALS.get(type(error)) or (code[0] if code else None)
+
+class Role(Enum):
+    """What a pool wants at the other end."""
+
+    ANY = auto()
+    PREFER_PRIMARY = auto()
+    """A replica is read only while new connections find nothing else."""
+    PRIMARY = auto()
+
+
+@dataclass(slots=True)
+class _Link:
+    connection: AbstractConnection
+    opened_at: float
+    checked_at: float = -math.inf
+
+
+class _Demoted(Exception):
+    """The connection leads to a replica, and so nothing was changed."""
 
 
 class RedisPool:
-    def __init__(self, url: RedisURL, address: Address, *, readonly: bool) -> None:
-        self._address = address
+    def __init__(self, url: RedisURL, address: Address, *, readonly: bool, role: Role) -> None:
+        self._unusable = f"cannot use Redis at {address}"
         self._readonly = readonly
+        self._role = role
+        kind: Callable[..., AbstractConnection]
+        if isinstance(address, UnixAddress):
+            kind = partial(UnixDomainSocketConnection, path=address.host)
+        else:
+            tcp = SSLConnection if url.tls else Connection
+            kind = partial(tcp, host=address.host, port=address.port)
         self._new_connection = partial(
-            SSLConnection if url.tls else Connection,
-            host=address.host,
-            port=address.port,
+            kind,
             protocol=2,
             socket_timeout=None,
             socket_connect_timeout=None,
             driver_info=None,  # Spares each new connection two commands.
             **url.options,
         )
-        self._idle: list[Connection] = []
+        self._idle: list[_Link] = []
+        self._retired_at = -math.inf
+        """Connections opened before this are not used again."""
+        self._knew_primary = role is Role.PRIMARY
+        """Until it has, a replica is taken to be what the URL means."""
         self._interruptible: set[asyncio.Timeout] = set()
         self._closed = False
 
     async def close(self) -> None:
         self._closed = True
         while self._idle:
-            await self._idle.pop().disconnect(nowait=True)
+            await self._idle.pop().connection.disconnect(nowait=True)
 
     async def call(self, commands: Sequence[Command], *, write: bool) -> list[Any]:
         """Send the commands together and return their replies, error replies among them."""
@@ -77,11 +96,15 @@ class RedisPool:
 
     async def ask(self, command: Command, timeout_s: float) -> Any:
         """Ask about the server itself. An error names it."""
-        failed = f"cannot use Redis at {self._address}"
-        [reply] = await self._call([command], False, timeout_s, failed)
+        [reply] = await self._call([command], False, timeout_s, self._unusable)
         if isinstance(reply, Exception):
-            raise StoreError(f"{failed}: {_cause(reply)}")
+            raise StoreError(f"{self._unusable}: {cause(reply)}")
         return reply
+
+    async def hello(self, timeout_s: float) -> dict[bytes, Any]:
+        """Return what the server says of itself, which for a proxy may be nothing."""
+        [reply] = await self._call([_HELLO], False, timeout_s, self._unusable)
+        return fields(reply)
 
     def interrupt(self) -> None:
         """Time out now every call that can be made again elsewhere: all but writes once sent."""
@@ -94,63 +117,85 @@ class RedisPool:
     ) -> list[Any]:
         sent = False
         timeout = asyncio.timeout(timeout_s)
+
+        async def send(link: _Link) -> list[Any]:
+            nonlocal sent
+            if write:
+                sent = True
+                self._interruptible.discard(timeout)
+            return await self._use(link, commands, write)
+
+        # Only a read may try again after a stale connection.
+        harmless = (_Demoted,) if write else (_Demoted, exceptions.ConnectionError)
         try:
             async with timeout:
                 self._interruptible.add(timeout)
-                if (connection := await self._take_idle()) and not write:
-                    # Only a read may try again after a stale connection.
-                    with suppress(exceptions.ConnectionError):
-                        return await self._use(connection, commands)
-                    connection = None
-                connection = connection or await self._connect()
-                if write:
-                    sent = True
-                    self._interruptible.discard(timeout)
-                return await self._use(connection, commands)
+                if link := await self._take_idle():
+                    with suppress(*harmless):
+                        return await send(link)
+                    sent = False
+                return await send(await self._connect())
+        except _Demoted:
+            raise StoreError(f"{failed}: {READ_ONLY}") from None
         except (exceptions.RedisError, OSError) as error:
-            if refusal(error) == _TOO_MANY_CLIENTS:
-                raise StoreBusy(f"{failed}: {_TOO_MANY_CLIENTS}") from None
+            if refusal(error) == TOO_MANY_CLIENTS:
+                raise StoreBusy(f"{failed}: {TOO_MANY_CLIENTS}") from None
             failure = OutcomeUnknown if sent and not refusal(error) else StoreError
-            raise failure(f"{failed}: {_cause(error)}") from None
+            raise failure(f"{failed}: {cause(error)}") from None
         finally:
             self._interruptible.discard(timeout)
 
-    async def _connect(self) -> Connection:
-        connection: Connection = self._new_connection()
+    async def _connect(self) -> _Link:
+        connection = self._new_connection()
         await connection.connect()  # type: ignore[no-untyped-call]
         if self._readonly:
             [reply] = await _exchange(connection, [(b"READONLY",)])
             if isinstance(reply, Exception):
                 await connection.disconnect(nowait=True)
                 raise reply
-        return connection
+        return _Link(connection, time.monotonic())
 
-    async def _take_idle(self) -> Connection | None:
+    async def _take_idle(self) -> _Link | None:
         """Pass over connections that the server has closed, so that no write is lost on one."""
         while self._idle:
-            connection = self._idle.pop()
-            try:
-                if not await connection.can_read():
-                    return connection
-            except exceptions.ConnectionError:
-                pass
-            await connection.disconnect(nowait=True)
+            link = self._idle.pop()
+            with suppress(exceptions.ConnectionError):
+                if link.opened_at > self._retired_at and not await link.connection.can_read():
+                    return link
+            await link.connection.disconnect(nowait=True)
         return None
 
-    async def _use(self, connection: Connection, commands: Sequence[Command]) -> list[Any]:
-        replies = await _exchange(connection, commands)
-        if self._closed:
-            await connection.disconnect(nowait=True)
+    async def _use(self, link: _Link, commands: Sequence[Command], write: bool) -> list[Any]:
+        now = time.monotonic()
+        check = self._role is not Role.ANY and not write and now - link.checked_at > RECHECK_SECONDS
+        try:
+            replies = await _exchange(link.connection, [_HELLO, *commands] if check else commands)
+        except BaseException:
+            if time.monotonic() - now > RECHECK_SECONDS:
+                self._retired_at = now  # A server that has vanished would hang each in turn.
+            raise
+        if check:
+            link.checked_at, role = now, fields(replies.pop(0)).get(b"role")
+            self._knew_primary |= role == b"master"
+            demoted = role == b"replica" and self._knew_primary
         else:
-            self._idle.append(connection)
+            demoted = isinstance(replies[0], Exception) and refusal(replies[0]) == READ_ONLY
+        if demoted and (self._role is Role.PRIMARY or now - link.opened_at > RECHECK_SECONDS):
+            self._retired_at = now
+            await link.connection.disconnect(nowait=True)
+            raise _Demoted
+        if self._closed:
+            await link.connection.disconnect(nowait=True)
+        else:
+            self._idle.append(link)
         return replies
 
 
 class RedisPools:
     """A pool for each server that is asked for, within `async with`."""
 
-    def __init__(self, url: RedisURL, *, readonly: bool = False) -> None:
-        self._new_pool = partial(RedisPool, url, readonly=readonly)
+    def __init__(self, url: RedisURL, *, readonly: bool = False, role: Role = Role.ANY) -> None:
+        self._new_pool = partial(RedisPool, url, readonly=readonly, role=role)
         self._pools: dict[Address, RedisPool] = {}
         self.closed = True
 
@@ -180,7 +225,7 @@ class RedisPools:
             await pool.close()
 
 
-async def _exchange(connection: Connection, commands: Sequence[Command]) -> list[Any]:
+async def _exchange(connection: AbstractConnection, commands: Sequence[Command]) -> list[Any]:
     replies: list[Any] = []
     try:
         await connection.send_packed_command(connection.pack_commands(commands), False)
@@ -188,7 +233,7 @@ async def _exchange(connection: Connection, commands: Sequence[Command]) -> list
             try:
                 replies.append(await connection.read_response())
             except exceptions.ResponseError as error:
-                if refusal(error) == _TOO_MANY_CLIENTS:  # A cluster node's words for it differ.
+                if refusal(error) == TOO_MANY_CLIENTS:  # A cluster node's words for it differ.
                     raise
                 replies.append(error)
     except BaseException:
@@ -197,15 +242,7 @@ async def _exchange(connection: Connection, commands: Sequence[Command]) -> list
     return replies
 
 
-def _cause(error: Exception) -> str:
-    if reason := refusal(error):
-        return reason
-    if isinstance(error, TimeoutError | exceptions.TimeoutError):
-        return "it did not answer in time"
-    if isinstance(error, exceptions.InvalidResponse):
-        return "the reply is not in Redis's protocol"
-    if isinstance(error, exceptions.ResponseError):
-        return (
-            "no such database" if "DB index" in str(error) else "it refused the connection set-up"
-        )
-    return describe(error.__cause__ or error.__context__ or error)
+def fields(reply: object) -> dict[bytes, Any]:
+    """Read a reply that lists names and values in turn. Any other has no fields."""
+    pairs = zip(reply[::2], reply[1::2], strict=False) if isinstance(reply, list) else ()
+    return {name: value for name, value in pairs if isinstance(name, bytes)}

@@ -14,7 +14,8 @@ from microfuge.core.errors import OutcomeUnknown, StoreError
 from microfuge.core.record import MAX_FLAGS, Record
 from microfuge.stores import limits
 from microfuge.stores.base import Store
-from microfuge.stores.redis.pool import Command, refusal
+from microfuge.stores.redis.errors import refusal
+from microfuge.stores.redis.pool import Command
 
 VERSION = b"1"
 

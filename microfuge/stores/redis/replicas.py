@@ -19,7 +19,7 @@ from typing import Any
 from microfuge.core.errors import StoreError
 from microfuge.core.record import Record
 from microfuge.core.units import Address
-from microfuge.stores.redis.pool import Command, RedisPools
+from microfuge.stores.redis.pool import Command, RedisPools, Role
 from microfuge.stores.redis.records import RecordStore, read
 from microfuge.stores.redis.url import RedisURL
 
@@ -30,9 +30,9 @@ CHECK_TIMEOUT_SECONDS = 1.0
 
 
 class ReplicatedStore(RecordStore):
-    def __init__(self, url: RedisURL, *, cluster: bool) -> None:
+    def __init__(self, url: RedisURL, role: Role, *, cluster: bool = False) -> None:
         super().__init__(cluster=cluster)
-        self._pools = RedisPools(url)
+        self._pools = RedisPools(url, role=role)
         # Apart, because a demoted primary would answer `get` on a READONLY connection.
         self._replica_pools = RedisPools(url, readonly=cluster)
         self._cleanup = AsyncExitStack()

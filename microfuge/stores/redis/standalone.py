@@ -1,12 +1,12 @@
-"""`redis://` and `rediss://`: one primary, and the replicas that the URL lists."""
+"""`redis://`, `rediss://` and `redis+unix://`: one primary, and the replicas that the URL lists."""
 
 from collections.abc import Sequence
 from typing import Any
 
-from microfuge.core.errors import SettingsError
+from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.units import Address
 from microfuge.stores import limits
-from microfuge.stores.redis.pool import Command
+from microfuge.stores.redis.pool import Command, Role
 from microfuge.stores.redis.replicas import ReplicatedStore
 from microfuge.stores.redis.url import parse_hosts, parse_url
 
@@ -14,7 +14,7 @@ from microfuge.stores.redis.url import parse_hosts, parse_url
 class RedisStore(ReplicatedStore):
     def __init__(self, url: str) -> None:
         parsed = parse_url(url)
-        super().__init__(parsed, cluster=False)
+        super().__init__(parsed, Role.PREFER_PRIMARY)
         self._address, *others = parsed.hosts
         if others:
             raise SettingsError(
@@ -31,7 +31,13 @@ class RedisStore(ReplicatedStore):
         self._follow({self._address: replicas})
 
     async def _connect(self) -> None:
-        await self._pools[self._address].ask((b"PING",), limits.OPEN_TIMEOUT_SECONDS)
+        pool = self._pools[self._address]
+        await pool.ask((b"PING",), limits.OPEN_TIMEOUT_SECONDS)
+        if (await pool.hello(limits.OPEN_TIMEOUT_SECONDS)).get(b"mode") == b"sentinel":
+            raise StoreError(
+                f"cannot use Redis at {self._address}: it is a Sentinel, which needs"
+                " redis+sentinel://HOST:PORT/NAME"
+            )
 
     def _primary(self, key: bytes) -> Address:
         return self._address

@@ -8,7 +8,7 @@ from redis.crc import key_slot
 
 from microfuge.clients import Record, open_store
 from microfuge.core.errors import OutcomeUnknown
-from microfuge.stores.redis import cluster as redis_cluster
+from microfuge.stores.redis import discovery
 from microfuge.stores.redis import replicas as redis_replicas
 from tests.support.processes import free_port, microfuge
 from tests.support.redis_nodes import PASSWORD, Cluster, Node, new_key
@@ -36,12 +36,12 @@ def lone():
 
 @pytest.fixture
 def patient(monkeypatch):
-    monkeypatch.setattr(redis_cluster, "PATIENCE_SECONDS", 25)
+    monkeypatch.setattr(discovery, "PATIENCE_SECONDS", 25)
 
 
 @pytest.fixture
 def impatient(monkeypatch):
-    monkeypatch.setattr(redis_cluster, "PATIENCE_SECONDS", 0.05)
+    monkeypatch.setattr(discovery, "PATIENCE_SECONDS", 0.05)
 
 
 async def test_one_live_seed_leads_to_every_primary(cluster):
@@ -164,7 +164,7 @@ async def test_a_write_waits_briefly_for_a_cluster_that_is_down(
     async with open_store(f"redis+cluster://:{PASSWORD}@{lone.name}") as store:
         with fails("cluster is down"):
             await store.put(key, b"lost")
-        monkeypatch.setattr(redis_cluster, "PATIENCE_SECONDS", 25)
+        monkeypatch.setattr(discovery, "PATIENCE_SECONDS", 25)
         before, write = refusals(), asyncio.create_task(store.swap(key, None, Record(b"v")))
         await until(lambda: refusals() > before)
         lone.cluster("ADDSLOTS", 0)

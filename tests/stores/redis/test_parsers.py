@@ -1,13 +1,16 @@
 import contextlib
 from urllib.parse import quote
 
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from redis import ResponseError
 
 from microfuge.clients import open_store
 from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.units import Address
 from microfuge.stores import redact
+from microfuge.stores.redis.errors import refusal
 from microfuge.stores.redis.slots import parse_slots
 from microfuge.stores.redis.url import parse_url
 
@@ -50,3 +53,17 @@ LEAVES = st.none() | st.binary(max_size=2) | st.integers(-1, 17_000)
 def test_any_reply_is_a_whole_map_or_a_store_error(reply):
     with contextlib.suppress(StoreError):
         assert len(parse_slots(reply, ASKED).primaries) == 16384
+
+
+@pytest.mark.parametrize(
+    ("inner", "reason"),
+    [
+        ("-OOM command not allowed when used memory > 'maxmemory'.", "it is out of memory"),
+        ("-NOREPLICAS Not enough good replicas to write.", "NOREPLICAS"),
+        ("-READONLY You can't write against a read only replica.", "it is a read-only replica"),
+        ("Wrong number of args calling Redis command From Lua script", None),
+    ],
+)
+def test_a_refusal_is_found_inside_a_script_error_of_redis_6(inner, reason):
+    wrapper = "Error running script (call to f_ac5b): @user_script:4: @user_script: 4: "
+    assert refusal(ResponseError(wrapper + inner)) == reason

@@ -1,9 +1,12 @@
 import asyncio
+import socket
+from urllib.parse import quote
 
 import pytest
 from redis import Redis
 
 from microfuge.clients import Record, open_store
+from microfuge.core.errors import StoreBusy
 from microfuge.core.record import MAX_VALUE_BYTES
 from tests.support.processes import free_port, redis_server
 from tests.support.relay import Relay
@@ -14,7 +17,8 @@ def raw(redis):
     with Redis(*redis.address, db=2) as raw:
         raw.flushdb()
         yield raw
-        raw.config_set("maxmemory", 0, "min-replicas-to-write", 0)
+        raw.config_set("maxmemory", 0)
+        raw.config_set("min-replicas-to-write", 0)
 
 
 @pytest.fixture
@@ -124,3 +128,28 @@ async def test_tls_needs_a_trusted_certificate(certificate, fails):
         async with open_store(f"rediss://127.0.0.1:{port}?ssl_ca_certs={cert}") as store:
             await store.put(b"k", b"v")
             assert await store.get(b"k") == Record(b"v")
+
+
+async def test_a_redis_at_its_limit_of_clients_is_busy():
+    with redis_server() as server, Redis(*server.address) as raw:
+        async with open_store(f"redis://127.0.0.1:{server.port}") as store:
+            raw.config_set("maxclients", 1)
+            raw.client_kill_filter(_type="normal")
+            with pytest.raises(StoreBusy):
+                await store.get(b"k")
+            with pytest.raises(StoreBusy):
+                await store.put(b"k", b"v")
+        assert raw.dbsize() == 0
+
+
+async def test_a_unix_socket_takes_a_password_and_a_database(tmp_path_factory, fails):
+    path = tmp_path_factory.mktemp("redis") / "a b.sock"
+    url = f"redis+unix://:secret@{quote(str(path))}?db=4"
+    with fails("a b.sock: no such file"):
+        await open_store(url).open()
+    with redis_server("--unixsocket", path, "--requirepass", "secret") as server:
+        async with open_store(url) as store:
+            await store.put(b"k", b"v")
+            assert store.node(b"k") == f"{socket.gethostname()}:{path}"
+        with Redis(*server.address, db=4, password="secret") as raw:
+            assert raw.get("k") == b"v"
