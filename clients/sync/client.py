@@ -304,7 +304,7 @@ class PooledClient(Client, base.PooledClient):  # type: ignore[misc]
         if size and (not isinstance(size, int) or size < 0):
             raise ValueError(f"max_pool_size must be a positive integer, not {size!r}")
         super().__init__(**given, token=token, deadline=deadline, best_effort=best_effort)
-        self._pool = Pool(size or math.inf, idle_timeout_s, new_lock)
+        self._pool = Pool(size or math.inf, idle_timeout_s, new_lock, self.socket_module)
 
     def _fetch(self, name: bytes, keys: Iterable[Key], deadline: Deadline) -> dict[Key, Any]:
         try:

@@ -1,12 +1,14 @@
 """Requests and their replies on a link. Each reads all it asked for, errors or not."""
 
+import re
 from collections.abc import Sequence
-from threading import current_thread
+from contextlib import suppress
 from time import monotonic
 
 from pymemcache import (
     MemcacheClientError,
     MemcacheServerError,
+    MemcacheUnexpectedCloseError,
     MemcacheUnknownCommandError,
     MemcacheUnknownError,
 )
@@ -20,6 +22,9 @@ from microfuge.core.net.memcached.requests import read_token
 
 BATCH = 200
 """Requests sent before their replies are read. With no limit, both sides could block in a send."""
+
+_FIRST_WITH_META = (1, 6)
+_CLASSIC_SECONDS = 60.0  # not for good, since a server that restarts also hangs up
 
 Found = tuple[dict[bytes, Reply], Reply | None]
 """The hits by key, and the first error."""
@@ -55,7 +60,7 @@ def log_in(link: Link, login: bytes) -> None:
 
 def tell(link: Link, requests: Sequence[bytes]) -> None:
     link.send(b"".join(requests))
-    link.writers.add(current_thread())
+    link.wrote = True
 
 
 def ask(link: Link, requests: Sequence[bytes]) -> list[Reply]:
@@ -85,14 +90,14 @@ def get(link: Link, request: bytes) -> Found:
     hits, empty = {}, []
     while (reply := link.reply()).code == b"VALUE":
         hits[reply.key] = reply
-        if not reply.value:
+        if not reply.value and not reply.flags:
             empty.append(reply.key)
     if reply.code != b"END":
         if reply.code != b"SERVER_ERROR":
             link.close()
         return hits, reply
     link.writers.clear()
-    if empty:  # Only a meta command can tell an empty value from a lease.
+    if empty and _has_meta(link):  # Only a meta command can tell an empty value from a lease.
         replies = ask(link, [b"mg %b v f c\r\n" % key for key in empty])
         for key, again in zip(empty, replies, strict=False):
             if again.hit:
@@ -100,6 +105,19 @@ def get(link: Link, request: bytes) -> Found:
             elif not again.failed:
                 hits.pop(key, None)
     return hits, None
+
+
+def _has_meta(link: Link) -> bool:
+    """Ask by `stats`, on which twemproxy hangs up. It would pass `version` on to a server."""
+    if not link.has_meta and monotonic() >= link.classic_until:
+        with suppress(ConnectionError, MemcacheUnexpectedCloseError):
+            [reply] = ask(link, [b"stats\r\n"])
+            found = re.search(rb"STAT version (\d{1,9})\.(\d{1,9})", reply.value or b"")
+            link.has_meta = bool(found and (int(found[1]), int(found[2])) >= _FIRST_WITH_META)
+        if not link.has_meta:
+            link.close()
+            link.classic_until = monotonic() + _CLASSIC_SECONDS
+    return link.has_meta
 
 
 def get_by(link: Link, wanted: tuple[Sequence[bytes], Deadline]) -> Found:

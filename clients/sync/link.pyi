@@ -1,13 +1,18 @@
 from socket import socket
-from threading import Thread
 
 from microfuge.core.net.memcached.replies import Reply
 
 class Link:
     sock: socket | None
     give_up_at: float
-    writers: set[Thread]
-    """The threads whose `noreply` writes the server may not have applied yet."""
+    writers: set[object]
+    """The callers whose `noreply` writes the server may not have applied yet."""
+    wrote: bool
+    """The present caller is one of them."""
+    has_meta: bool
+    """The server on this connection is known to have the meta commands."""
+    classic_until: float
+    """Until then it is taken to lack them, on later connections too."""
 
     def attach(self, sock: socket) -> None: ...
     def close(self) -> None: ...

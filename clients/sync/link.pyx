@@ -33,8 +33,9 @@ cdef double TIMEOUT_SLACK_S = 0.001
 @cython.final
 cdef class Link:
     cdef readonly object sock
-    cdef public double give_up_at, used_at
+    cdef public double give_up_at, used_at, classic_until
     cdef public set writers
+    cdef public bint wrote, has_meta
     cdef double timeout_s
     cdef Parser parser
     cdef list replies  # parsed and not yet taken, last first
@@ -50,10 +51,12 @@ cdef class Link:
         self.parser = Parser()
         self.replies = []
         self.timeout_s = -1
+        self.has_meta = False
 
     def close(self):
         sock, self.sock = self.sock, None
         self.writers.clear()
+        self.wrote = False
         if sock is not None:
             sock.close()
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import threading
-import time
 from collections.abc import Callable
 from time import monotonic
 from typing import Any, TypeVar
@@ -25,7 +24,7 @@ class Transport(base.Client):  # type: ignore[misc]
     def __init__(self, token: str | bytes | None, *args: Any, **kwargs: Any) -> None:
         base.Client.__init__(self, *args, **kwargs)
         self._login = protocol.login_request(token)
-        self._pool = Pool(1, 0, threading.Lock)
+        self._pool = Pool(1, 0, threading.Lock, self.socket_module)
 
     def close(self) -> None:
         self._pool.close()
@@ -90,7 +89,7 @@ class Transport(base.Client):  # type: ignore[misc]
                 elif isinstance(step, leases.RunLoader):
                     loading.loaded = loaded = load()
                 else:
-                    time.sleep(step)
+                    self._pool.runtime.sleep(step)
         except Exception:
             if not self.ignore_exc or isinstance(step, leases.RunLoader):
                 raise

@@ -1,3 +1,5 @@
+import asyncio
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import django
@@ -13,6 +15,7 @@ from microfuge.clients import sync
 from microfuge.clients.aiohttp import deadline_middleware
 from microfuge.core.deadlines import Defaults
 from tests.support.relay import Relay
+from tests.support.servers import gateway_server
 
 OURS = "microfuge.clients.django.MicroFugeCache"
 THEIRS = "django.core.cache.backends.memcached.PyMemcacheCache"
@@ -62,6 +65,20 @@ async def test_djangos_async_calls_carry_the_options_and_the_block(backends, sto
         with deadline(0):
             await cache.aget("k")
         assert b" Pb0 " in relay.sent
+
+
+async def test_djangos_clear_warns_only_where_values_outlive_it(backends, cache):
+    def cleared(address):
+        backend = type(backends[OURS])("{}:{}".format(*address), {})
+        backend.set("k", "v")
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            backend.clear()
+        return backend.get("k"), [each for each in caught if "store still" in str(each.message)]
+
+    assert await asyncio.to_thread(cleared, cache.address) == (None, [])
+    async with gateway_server() as gateway:
+        value, [warning] = await asyncio.to_thread(cleared, gateway.address)
+    assert (value, warning.filename) == ("v", __file__)
 
 
 @pytest.mark.parametrize(
