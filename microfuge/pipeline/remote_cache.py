@@ -3,7 +3,8 @@
 - A miss leaves a lease in the key's place, and a fill must still find that lease. A write deletes
   the key, lease and all, so a fill that was read before it cannot land after it.
 - A write never stores its value here. Two processes' values could arrive in the wrong order.
-- A server that fails is passed by. The deletes that it missed are replayed before it is used again.
+- A server that fails is passed by. The deletes that it missed are replayed before it is used again,
+  and before this process leaves.
 """
 
 import asyncio
@@ -36,6 +37,7 @@ MAX_LOOKUPS = 512
 REPLAY_BATCH = 200
 RETRY_SECONDS = 0.1
 GRACE_SECONDS = 1.0  # for other processes to replay their deletes too
+CLOSE_SECONDS = 1.0  # how long closing waits for a server that confirms none of the deletes owed
 
 # A gateway refuses this. It must never get our deletes, which it would pass on to its store.
 _PROBE = b"mg microfuge:probe N1\r\n"
@@ -72,6 +74,7 @@ class RemoteCache:
         await asyncio.gather(*map(self._greet, self._nodes))
 
     async def close(self) -> None:
+        await asyncio.gather(*map(self._settle, self._nodes))
         for node in self._nodes:
             if node.healer is not None:
                 node.healer.cancel()
@@ -196,6 +199,20 @@ class RemoteCache:
             else:
                 return True
         return False
+
+    async def _settle(self, node: _CacheNode) -> None:
+        """Wait for the deletes in flight, or for the healer to replay them."""
+        if not (node.owed or node.overflowed):
+            return
+        fewest, give_up_at = math.inf, math.inf
+        while node.owed or not node.reachable:
+            if len(node.owed) < fewest:
+                fewest, give_up_at = len(node.owed), time.monotonic() + CLOSE_SECONDS
+            elif time.monotonic() > give_up_at:
+                count = f"over {MAX_OWED}" if node.overflowed else len(node.owed)
+                log.error("the cache at %s may keep old values of %s keys", node.name, count)
+                return
+            await asyncio.sleep(RETRY_SECONDS / 10)
 
     async def _greet(self, node: _CacheNode) -> None:
         try:

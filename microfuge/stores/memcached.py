@@ -10,7 +10,7 @@ from urllib.parse import unquote_to_bytes
 from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreBusy, StoreError
 from microfuge.core.net.failures import describe
 from microfuge.core.net.memcached import protocol
-from microfuge.core.net.memcached.errors import LoginFailed, TooManyCalls, Unconfirmed
+from microfuge.core.net.memcached.errors import LoginFailed, ServerFull, TooManyCalls, Unconfirmed
 from microfuge.core.net.memcached.replies import Reply
 from microfuge.core.net.memcached.servers import Servers
 from microfuge.core.record import Record
@@ -107,6 +107,8 @@ class MemcachedStore(Store):
             )
         except Unconfirmed as error:
             raise unsure(_FAILED + describe(error)) from None
+        except ServerFull:
+            raise StoreBusy(_FAILED + "it has too many clients") from None
         except OSError as error:
             raise StoreError(_FAILED + describe(error)) from None
         except LoginFailed:
@@ -117,8 +119,6 @@ class MemcachedStore(Store):
             return reply
         if protocol.asks_for_login(reply):
             raise StoreError(_FAILED + _BAD_LOGIN)
-        if reply.line == b"ERROR Too many open connections":
-            raise StoreBusy(_FAILED + "it has too many clients")
         if reply.code != b"SERVER_ERROR":
             raise StoreError(_FAILED + "it does not know the meta commands")
         # Such as a value that is too large, for which memcached drops the old one.

@@ -1,7 +1,9 @@
 import asyncio
 import contextlib
+import time
 
 import pytest
+import uvloop
 
 from microfuge import Rejected, SettingsError, StoreError, deadline
 from microfuge.bench.scenarios.gateway.faults import CASES, Faults
@@ -215,3 +217,44 @@ async def test_a_lease_does_not_outlast_its_connection(store, cache, new_client)
         await slow
         await client.delete(b"other")
         assert not await is_cached(cache, b"k")
+
+
+@pytest.mark.parametrize("run", [asyncio.run, uvloop.run])
+def test_its_own_stall_is_not_blamed_on_the_cache(stock, key, run, monkeypatch):
+    monkeypatch.setattr(direct, "CACHE_TIMEOUT_SECONDS", 1)  # a busy machine is not a fault
+    failures = []
+    monkeypatch.setattr(remote_cache.RemoteCache, "_fail", lambda *why: failures.append(why))
+
+    async def main():
+        store, nowhere = HeldStore(), [("127.0.0.1", free_port())]
+        store.preload(key, b"old")
+        async with DirectClient(store, caches=[stock.address], schedulers=nowhere) as client:
+            read = asyncio.create_task(client.get(key))
+            await asyncio.sleep(0)
+            time.sleep(1.1)  # with the lookup on its way
+            await read
+            await client.set(key, b"new")
+        assert not await is_cached(stock.address, key)
+
+    run(main())
+    assert not failures
+
+
+@pytest.mark.parametrize("returns", [True, False])
+async def test_closing_pays_the_deletes_it_owes_or_says_so(
+    store, cache, new_client, caplog, monkeypatch, returns
+):
+    monkeypatch.setattr(remote_cache, "CLOSE_SECONDS", 20 if returns else 0)
+    async with Relay(cache[1]) as relay:
+        writer = await new_client(caches=[("127.0.0.1", relay.port)])
+        store.preload(b"k", b"old")
+        await writer.get(b"k")
+        await until_cached(cache, b"k")
+        relay.target_port = free_port()
+        await relay.cut()
+        await writer.set(b"k", b"new")
+        if returns:
+            relay.target_port = cache[1]
+        await writer.__aexit__()
+    assert await is_cached(cache, b"k") != returns
+    assert ("may keep old values of 1 keys" in caplog.text) != returns

@@ -1,8 +1,11 @@
+import contextlib
+import socket
+
 import pymemcache
 import pytest
 
 from microfuge.clients import Record, open_store
-from microfuge.core.errors import OutcomeUnknown
+from microfuge.core.errors import OutcomeUnknown, StoreBusy
 from tests.clients.support import fake_server
 from tests.support.processes import free_port
 from tests.support.processes import memcached as memcached_server
@@ -58,6 +61,16 @@ async def test_a_server_at_its_limit_of_connections_is_not_taken_for_an_old_one(
     async with fake_server(refuse) as (host, port):
         with fails("too many clients"):
             await open_store(f"memcached://{host}:{port}").open()
+
+
+async def test_a_server_that_turns_connections_away_is_busy():
+    with memcached_server("-c", 40, "-t", 1) as server, contextlib.ExitStack() as others:
+        async with open_store(f"memcached://127.0.0.1:{server.port}") as store:
+            for _ in range(40):
+                others.enter_context(socket.create_connection(server.address))
+            for _ in range(20):
+                with pytest.raises(StoreBusy):
+                    await store.put(b"k", b"v")
 
 
 async def test_a_server_without_cas_refuses_conditional_writes(fails):

@@ -27,6 +27,8 @@ class MemcachedConnection(asyncio.Protocol):
     """By serial number, oldest first."""
     heard_at: float
     closed: bool
+    turned_away: bool
+    """The server was at its limit of connections, and read nothing."""
     on_replies: Callable[[], None]
     on_lost: Callable[[MemcachedConnection, list[PendingCall], str], None]
     """Is given the calls that were in flight, and the cause."""

@@ -6,7 +6,7 @@ reach the wrong caller, and a cancellation costs no connection.
 
 import select
 
-from microfuge.core.net.memcached.protocol import FRESH_S
+from microfuge.core.net.memcached.protocol import FRESH_S, SERVER_FULL
 from microfuge.core.net.memcached.replies import BadReply
 from microfuge.core.net.memcached.requests import read_token
 from microfuge.core.deadlines import NO_DEADLINE
@@ -23,7 +23,8 @@ from microfuge.core.net.memcached.replies cimport Parser, Reply
 cdef class PendingCall:
     cdef readonly object future, deadline
     cdef readonly bytes request
-    cdef readonly double expires_at, sent_at
+    cdef public double expires_at
+    cdef readonly double sent_at
     cdef public int rank
     cdef public bint resent
 
@@ -43,7 +44,7 @@ cdef class PendingCall:
 cdef class MemcachedConnection:
     cdef readonly dict in_flight
     cdef readonly double heard_at
-    cdef readonly bint closed
+    cdef readonly bint closed, turned_away
     cdef public object on_replies, on_lost
     cdef object transport
     cdef Parser parser
@@ -81,6 +82,9 @@ cdef class MemcachedConnection:
         except BadReply as error:
             return self.close(str(error))
         for reply in replies:
+            if reply.failed and not self.heard_at and reply.line == SERVER_FULL:
+                self.turned_away = True
+                return self.close("the server has too many open connections")
             serial = next(iter(self.in_flight), 0) if reply.opaque < 0 else reply.opaque
             call = self.in_flight.pop(serial, None)
             if call is None:

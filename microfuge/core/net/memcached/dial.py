@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from microfuge.core.net.memcached.connection import MemcachedConnection, PendingCall
-from microfuge.core.net.memcached.errors import LoginFailed
+from microfuge.core.net.memcached.errors import LoginFailed, ServerFull
 from microfuge.core.net.memcached.protocol import LOGIN_PROBE, asks_for_login
 from microfuge.core.net.memcached.replies import Reply
 
@@ -27,7 +27,7 @@ async def dial(
             if reply.code != b"STORED":
                 raise LoginFailed("the server refused the token", reply.line)
         if connection.closed:
-            raise ConnectionResetError("the server closed the connection at once")
+            raise _ended(connection)
     except BaseException:
         connection.close()
         raise
@@ -36,8 +36,16 @@ async def dial(
 
 async def _ask(connection: MemcachedConnection, request: bytes) -> Reply:
     call = PendingCall(asyncio.get_running_loop().create_future(), request, None, None)
-    connection.on_lost = lambda _, __, cause: call.fail(ConnectionResetError(cause))
+    connection.on_lost = lambda _, __, cause: call.fail(_ended(connection, cause))
     if connection.closed:
-        raise ConnectionResetError("the server closed the connection at once")
+        raise _ended(connection)
     connection.send([call])
     return await call.future
+
+
+def _ended(
+    connection: MemcachedConnection, cause: str = "the server closed the connection at once"
+) -> ConnectionError:
+    if connection.turned_away:
+        return ServerFull("the server has too many open connections")
+    return ConnectionResetError(cause)

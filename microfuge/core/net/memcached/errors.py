@@ -1,4 +1,4 @@
-"""How an async call fails on the way. After any error but `Unconfirmed`, nothing was sent."""
+"""How an async call fails on the way. After any error but `Unconfirmed`, nothing was changed."""
 
 from aiomcache import ClientException
 
@@ -21,3 +21,7 @@ class LoginFailed(ClientException):
 
 class TooManyCalls(ClientException):
     pass
+
+
+class ServerFull(ClientException, ConnectionError):
+    """The server turned the connection away without reading from it."""

@@ -5,6 +5,7 @@
   halving of a deadline opens more of those places: patient reads cannot take an urgent one's.
 - A lost connection's reads are sent once more. Nothing else ever is.
 - A connection that stays silent past a caller's patience gets no new calls.
+- A stall of this process is not the server's fault, so the server gets its time after one.
 """
 
 import asyncio
@@ -15,7 +16,7 @@ from collections import defaultdict, deque
 from time import monotonic
 
 from microfuge.core.net.memcached.connection import PendingCall
-from microfuge.core.net.memcached.errors import ConnectionLost, NoReply, TooManyCalls
+from microfuge.core.net.memcached.errors import ConnectionLost, NoReply, ServerFull, TooManyCalls
 from microfuge.core.deadlines import NO_DEADLINE
 
 cimport cython
@@ -24,6 +25,8 @@ MAX_WAITING = 250_000
 SWEEP_S = 1.0  # how soon cancelled calls are cleared away; timeouts are kept to the millisecond
 
 _MAX_DIAL_S = 10.0
+cdef double _STALL_S = 0.02  # a turn of a healthy loop is far shorter
+cdef double _AFTER_STALL_S = 0.1  # enough to finish connecting, and to hear replies
 _RANK_BOUNDS_S = [0.002 * 2**doublings for doublings in range(12)] + [math.inf]
 _LAST_RANK = len(_RANK_BOUNDS_S)
 # Each rank may also have one call beyond its share, so that none starves: 255 in all.
@@ -35,8 +38,8 @@ cdef class ConnectionPool:
     cdef object _dial, _loop, _create_future, _dialing, _waiting, _timer
     cdef list _open, _retired, _new
     cdef int _max_connections
-    cdef double _dialed_at, _sweep_at
-    cdef bint _flush_due, _alone, _closing
+    cdef double _dialed_at, _sweep_at, _flush_asked_at
+    cdef bint _flush_due, _alone, _closing, _sweep_put_off
 
     def __init__(self, dial, max_connections):
         self._dial = dial
@@ -75,10 +78,14 @@ cdef class ConnectionPool:
 
     def _flush_soon(self):
         if not self._flush_due:
-            self._flush_due = True
+            self._flush_due, self._flush_asked_at = True, monotonic()
             self._loop.call_soon(self._flush)
 
     def _flush(self):
+        cdef double stall_s = monotonic() - self._flush_asked_at if self._flush_due else 0
+        if stall_s > _STALL_S:
+            for call in self._new:
+                call.expires_at += stall_s
         self._flush_due = False
         if not self._new and not self._waiting:
             return
@@ -145,7 +152,7 @@ cdef class ConnectionPool:
         (self._open if connection in self._open else self._retired).remove(connection)
         for call in calls:
             if call.deadline is None or call.resent:
-                call.fail(ConnectionLost(cause))
+                call.fail((ServerFull if connection.turned_away else ConnectionLost)(cause))
             elif not call.future.done():
                 call.resent = True
                 self._new.append(call)
@@ -161,6 +168,10 @@ cdef class ConnectionPool:
 
     def _sweep(self):
         now = monotonic()
+        # Never twice running, or a loop that is always late would time nothing out.
+        self._sweep_put_off = now - self._sweep_at > _STALL_S and not self._sweep_put_off
+        if self._sweep_put_off:
+            return self._sweep_by(now + _AFTER_STALL_S)
         self._timer, self._sweep_at = None, math.inf
         for connection in self._open + self._retired:
             if _expire(connection, now) and connection in self._open:

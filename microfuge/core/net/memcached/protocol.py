@@ -15,6 +15,9 @@ FRESH_S = 0.001
 LOGIN_PROBE = b"version\r\n"
 """A login is a `set`, which a server that asks for none would store. So this goes first."""
 
+SERVER_FULL = b"ERROR Too many open connections"
+"""Sent unasked to a new connection, which is then closed."""
+
 _REJECTED = b"SERVER_ERROR rejected "
 
 
