@@ -3,7 +3,7 @@ BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 COMPILED := $(shell find -L microfuge -name '*.pyx' -o -name '*.pxd')
 
-.PHONY: run demo test test-slow fuzz faults soak lint clean system-packages
+.PHONY: run demo test test-slow fuzz faults upgrade soak lint clean system-packages
 
 run: .venv/built
 	$(BIN)/microfuge serve --admin 127.0.0.1:11280 $(ARGS)
@@ -22,6 +22,9 @@ fuzz: .venv/built-dev
 
 faults: system-packages .venv/built-dev
 	$(BIN)/python -m tests.dataserver.cluster.faults $(ARGS)
+
+upgrade: system-packages .venv/built-dev
+	$(BIN)/python -m tests.dataserver.cluster.faults.upgrade $(ARGS)
 
 soak: system-packages .venv/built
 	$(BIN)/microfuge bench scenario soak $(ARGS)

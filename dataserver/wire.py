@@ -19,6 +19,8 @@ MAX_HELLO_BYTES = 1024
 MAX_FRAME_BYTES = 2 * MAX_VALUE_BYTES + 2 * MAX_KEY_BYTES
 """Room for a conditional put, which carries two values."""
 
+DISK_FAULTS = FULL, FAILING, CORRUPT = "full", "failing", "corrupt"
+
 
 class TryAgain(StoreError):
     """Nothing changed, and the same call may succeed in a moment or on another node."""

@@ -84,6 +84,20 @@ groups:
           summary: "{{ $labels.instance }} has a full disk, or a tenant that did not open"
           description: The server's log has the cause.
 
+      - alert: MicroFugeDiskFault
+        expr: microfuge_dataserver_disk_failing == 1 or microfuge_dataserver_disk_corrupt == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "{{ $labels.instance }} has a disk that fails writes, or a corrupt file"
+          description: The server's log has the cause. Plan to replace the disk.
+
+      - alert: MicroFugeEtcdNotCompacted
+        expr: microfuge_controller_compaction_failed == 1
+        labels: {severity: critical}
+        annotations:
+          summary: "etcd refuses to drop its history for {{ $labels.instance }}"
+          description: Once etcd is full, nothing fails over. Turn on its own compaction.
+
       - alert: MicroFugeShortOfReplicas
         expr: max by (job, state) (microfuge_cluster_partitions{state=~"short|unavailable"}) > 0
         for: 5m

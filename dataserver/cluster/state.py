@@ -2,12 +2,16 @@
 
 map             ClusterMap      by the controller
 shares/NODE     Shares          by the controller
+quotas          Shares          by the controller: its own settings, for `cluster status`
 controller      Elected         under the controller's lease
 founder         Founder         by the first node
 nodes/NODE      Registration    by the node, each time that it joins or stops
 members/NODE    Member          under the node's lease
 reports/NODE    Report          under the node's lease
 draining/NODE   Draining        by `microfuge cluster drain`
+
+Nodes of different releases share these during an upgrade. So a document may gain a field with a
+default, which older readers ignore, but a tuple in one must keep its shape.
 """
 
 import contextlib
@@ -19,14 +23,19 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from microfuge.core.errors import StoreError
 from microfuge.dataserver.cluster.etcd.client import Entry
-from microfuge.dataserver.cluster.policy.demand import Use
+from microfuge.dataserver.cluster.policy.demand import Space, Use
 from microfuge.dataserver.policy.provision import TenantQuota
+from microfuge.dataserver.wire import CORRUPT, FAILING
 
 VERSION = 1
-MAP, CONTROLLER, FOUNDER = "map", "controller", "founder"
+PROTOCOL = 2
+"""What a node or a controller can do. From 2 on, they scrub and keep track of outdated copies."""
+MAP, CONTROLLER, FOUNDER, QUOTAS = "map", "controller", "founder", "quotas"
 NODES, MEMBERS, REPORTS = "nodes/", "members/", "reports/"
 SHARES, DRAINING = "shares/", "draining/"
 HEALTH = ("whole", "moving", "short", "unavailable")
+UNSOUND = frozenset({FAILING, CORRUPT})
+"""A node with one of these faults does not count towards a whole partition."""
 
 READ_SECONDS = 0.8
 """How long a node trusts its map for reads, after it has seen that it is still a member."""
@@ -74,6 +83,21 @@ class Partition(NamedTuple):
 class NodeInfo(NamedTuple):
     address: str
     up: bool
+
+
+class OutdatedCopy(NamedTuple):
+    node: str
+    in_sync_until: int
+    """Unix time, for the operator alone."""
+    damaged: bool = False
+
+
+class Term(NamedTuple):
+    """A run of maps by one writer. `recovery` says what it is for."""
+
+    name: str
+    first_serial: int
+    recovered: bool
 
 
 class Note(NamedTuple):
@@ -128,11 +152,22 @@ class ClusterMap(Document):
     replicas: int
     nodes: dict[str, NodeInfo]
     partitions: tuple[Partition, ...]
+    min_in_sync: int = 1
+    faults: dict[str, frozenset[str]] = {}
+    """Of the disks of the nodes that have any."""
+    protocols: dict[str, int] = {}
+    outdated: dict[int, tuple[OutdatedCopy, ...]] = {}
+    """For each partition that is not whole, the nodes that were in sync, the latest first."""
+    terms: tuple[Term, ...] = ()
+    disputed_by: str | None = None
+    """A node that has seen a newer map. It writes this itself, and then nobody follows this one."""
 
     def health(self, partition: Partition) -> str:
-        up = sum(self.nodes[node].up for node in partition.replicas if node in self.nodes)
-        if up < self.replicas:
-            return "short" if up else "unavailable"
+        up = [node for node in partition.replicas if node in self.nodes and self.nodes[node].up]
+        if self.disputed_by or not up:
+            return "unavailable"
+        if sum(UNSOUND.isdisjoint(self.faults.get(node, ())) for node in up) < self.replicas:
+            return "short"
         return "whole" if partition.at_rest else "moving"
 
 
@@ -145,6 +180,7 @@ class Shares(Document):
 class Elected(Document):
     host: str
     process: int
+    protocol: int = 1
 
 
 class Founder(Document):
@@ -156,10 +192,20 @@ class Registration(Document):
     address: str
     stopped: bool = False
     """It has promised to serve nothing more, so nobody need wait for its lease."""
+    protocol: int = 1
+    held: dict[int, int] | None = None
+    """The partitions that it had records of when it started, each with the epoch that it knew."""
 
 
 class Member(Document):
     notes: frozenset[Note] = frozenset()
+    faults: frozenset[str] = frozenset()
+    damaged: frozenset[int] = frozenset()
+    """The partitions in which it has met a corrupt file."""
+
+    @property
+    def is_sound(self) -> bool:
+        return UNSOUND.isdisjoint(self.faults)
 
 
 class Report(Document):
@@ -169,6 +215,7 @@ class Report(Document):
     reads: dict[str, Use]
     writes: dict[str, Use]
     queued: dict[str, float]
+    space: Space | None = None
 
 
 class Draining(Document):

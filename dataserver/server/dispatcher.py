@@ -13,13 +13,12 @@ import itertools
 import time
 from collections.abc import Callable, Iterable, Sequence
 
-from microfuge.core.errors import StoreError
 from microfuge.dataserver.policy.dominant import Capacity
 from microfuge.dataserver.policy.fair_queue import FairQueue
 from microfuge.dataserver.server.calls import Call, Page, Read, Write
 from microfuge.dataserver.server.tenant import TenantState
 from microfuge.dataserver.server.workers import Workers, read_here
-from microfuge.dataserver.storage.devices import Device
+from microfuge.dataserver.storage.devices import Device, DiskFull
 from microfuge.dataserver.storage.usage import Io
 
 QUANTUM_SECONDS = 0.001
@@ -60,8 +59,8 @@ class Dispatcher:
             call.expected_bytes = tenant.account.reply_bytes
             tenant.unbilled_requests += call.records - 1
             tenant.unbilled_out += call.expected_bytes
-        elif self._devices[call.tier].full and not call.deletes:
-            raise StoreError("the dataserver's disk is full")
+        elif not (call.deletes or self._devices[call.tier].has_room_for(call.size_bytes)):
+            raise DiskFull("the dataserver's disk is full")
         tenant.calls += 1
         tenant.held_bytes += call.held_bytes
         self.enqueue(tenant, call, now)

@@ -5,15 +5,19 @@ from collections.abc import Iterable, Iterator
 from microfuge.core.metrics import Metric, Sample
 from microfuge.dataserver.server.node import Node
 from microfuge.dataserver.server.tenant import TenantState
+from microfuge.dataserver.wire import CORRUPT, FAILING
 
 DEVICES = ("fast", "slow")
 
 
 def node_samples(node: Node, tenants: Iterable[str]) -> Iterator[Sample]:
     yield Metric.DATASERVER_BOOKED_RATIO.at(node.booked)
-    for name, device in zip(DEVICES, node.devices, strict=False):
+    for tier, (name, device) in enumerate(zip(DEVICES, node.devices, strict=False)):
+        faults = node.disks.faults(tier)
         yield Metric.DATASERVER_FLOOR_VOPS.at(device.profile.floor, device=name)
         yield Metric.DATASERVER_DISK_FULL.at(device.full, device=name)
+        yield Metric.DATASERVER_DISK_FAILING.at(FAILING in faults, device=name)
+        yield Metric.DATASERVER_DISK_CORRUPT.at(CORRUPT in faults, device=name)
     for name in tenants:
         yield Metric.DATASERVER_TENANT_UP.at(name in node.tenants, tenant=name)
         if name in node.tenants:

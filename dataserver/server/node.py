@@ -13,6 +13,7 @@ from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.settings import Settings
 from microfuge.dataserver.policy.dominant import NOMINAL_BANDWIDTH, Capacity
 from microfuge.dataserver.policy.provision import Provisioner, TenantQuota
+from microfuge.dataserver.server.disks import Disks
 from microfuge.dataserver.server.dispatcher import Dispatcher
 from microfuge.dataserver.server.quotas import terms_of
 from microfuge.dataserver.server.request_scheduler import RequestScheduler
@@ -59,6 +60,7 @@ class Node:
         )
         self.provisioner = scheduling.provisioner(self._capacity, self.dispatcher.profiles)
         self.tenants: dict[str, TenantState] = {}
+        self.disks = Disks(self.devices, self.tenants)
         self.unavailable: dict[str, str] = {}
         """Why a tenant did not open. The others are served all the same."""
         self.booked = self._indirect_bytes = self._unexplained_bytes = 0.0
@@ -74,7 +76,8 @@ class Node:
             cleanup.callback(self._folders[-1].close)
         await cleanup.enter_async_context(self._engines)
         await self.open_tenants(self._settings)
-        self._check_space()
+        self.disks.check()
+        cleanup.callback(asyncio.create_task(self.disks.make_room()).cancel)
         self.set_terms(terms_of(self._settings))
 
     def open_folder(self, path: Path) -> DataFolder:
@@ -128,19 +131,22 @@ class Node:
                     asking = tenant.keyspace.engines[0].start_read(tenant.keyspace.background_bytes)
                     asking.add_done_callback(partial(self._settle_background, tenant))
                     self._asking.add(tenant)
-        self._check_space()
+        self.disks.check()
         self._provision()
 
     def stats(self, tenant: TenantState) -> dict[str, Any]:
         now = time.monotonic()
+        databases = [engine.database for engine in tenant.keyspace.engines]
         devices = [
             {
                 "capacity_vops": device.profile.capacity,
                 "floor_vops": device.profile.floor,
                 "emulated_busy_seconds": device.slots.busy_seconds(now) if device.slots else None,
                 "full": device.full,
+                "failing": any(each.write_failure for each in databases[tier : tier + 1]),
+                "corrupt": any(each.damaged for each in databases[tier : tier + 1]),
             }
-            for device in self.devices
+            for tier, device in enumerate(self.devices)
         ]
         server = {"booked": self.booked, "stalls": self.dispatcher.stalls, "devices": devices}
         allocation = {"allocated_vops": tenant.device_flow.reserved}
@@ -153,6 +159,8 @@ class Node:
         self, tenant: TenantState, asking: asyncio.Future[list[tuple[float, float]]]
     ) -> None:
         self._asking.remove(tenant)
+        if isinstance(asking.exception(), StoreError):  # Its LevelDB is being opened again.
+            return
         for tier, (read, written) in enumerate(asking.result()):
             if tenant.keyspace.measured[tier]:
                 # Compactions mostly read from memory. Charge only what the kernel saw as well.
@@ -167,15 +175,6 @@ class Node:
         self._unexplained_bytes = max(
             self._unexplained_bytes / 2 + self._indirect_bytes - before, 0
         )
-
-    def _check_space(self) -> None:
-        for device in self.devices:
-            was_full = device.full
-            with suppress(OSError):
-                device.check_space()
-            if device.full != was_full:
-                state = "is full: writes are refused" if device.full else "has room again"
-                log.warning("the disk of %s %s", device.folder, state)
 
     def _provision(self) -> None:
         tenants, now = list(self.tenants.values()), time.monotonic()

@@ -9,32 +9,20 @@ reclaimed by its own expiry. Any thread may read, but only one `Batch` may exist
 
 import contextlib
 import math
-import re
 from collections.abc import Iterator
-from pathlib import Path
 
-import plyvel
-
-from microfuge.core.errors import OutcomeUnknown, StoreError
+from microfuge.core.errors import StoreError
 from microfuge.core.record import Record
+from microfuge.dataserver.storage.leveldb import LevelDB
 from microfuge.dataserver.storage.record import NEVER, Stored, decode, encode
 
-_RECORD = b"r"
+RECORD = b"r"
 _HINT = b"x"
 _HINT_PREFIX_BYTES = 9
-_LEVEL_MEGABYTES = re.compile(rb"(\d+) +(\d+)$", re.MULTILINE)
 
 
-class Database:
-    def __init__(self, path: Path) -> None:
-        try:
-            # Without paranoid checks, recovery skips a damaged log and old values come back.
-            self._db = plyvel.DB(
-                str(path), create_if_missing=True, paranoid_checks=True, bloom_filter_bits=10
-            )
-        except plyvel.Error as error:
-            raise StoreError(f"cannot open the LevelDB in {path}: {_cause(error)}") from error
-        self._write_failure: str | None = None
+class Database(LevelDB):
+    """Records by key, with their expiry."""
 
     def get(self, key: bytes, now_ms: int) -> Record | None:
         stored = self.load(key)
@@ -46,45 +34,16 @@ class Database:
         return None if data is None else decode(key, data)
 
     def encoded(self, key: bytes) -> bytes | None:
-        try:
-            data: bytes | None = self._db.get(self.name_of(key), verify_checksums=True)
-        except plyvel.Error as error:
-            raise StoreError(f"LevelDB cannot read: {_cause(error)}") from error
-        return data
+        return self.read(self.name_of(key))
 
     def name_of(self, key: bytes) -> bytes:
-        return _RECORD + key
-
-    def snapshot(self) -> object:
-        """The database as it is now, for `entries`, until the result is dropped."""
-        return self._db.snapshot()
+        return RECORD + key
 
     def entries(
         self, start: bytes, stop: bytes | None, snapshot: object = None
     ) -> Iterator[tuple[bytes, bytes]]:
         """Yield the keys from `start` and below `stop`, in order, each with its encoded record."""
-        return self.under(_RECORD, start, stop, snapshot)
-
-    def under(
-        self, prefix: bytes, start: bytes = b"", stop: bytes | None = None, snapshot: object = None
-    ) -> Iterator[tuple[bytes, bytes]]:
-        """The same for the names that start with `prefix`, which is left off."""
-        source: plyvel.DB = snapshot or self._db
-        after = (int.from_bytes(prefix) + 1).to_bytes(len(prefix))
-        name, end = prefix + start, after if stop is None else prefix + stop
-        options = {"verify_checksums": True, "fill_cache": False}
-        try:
-            with source.iterator(start=name, stop=end, **options) as entries:
-                for name, data in entries:
-                    yield name[len(prefix) :], data
-            # plyvel's iterator reports a damaged block only if a readable entry follows it. The
-            # raw one always does, but cannot read a snapshot, so it goes over the end again.
-            with self._db.raw_iterator(**options) as rest:
-                rest.seek(name)
-                while rest.valid() and rest.key() < end:
-                    rest.next()
-        except plyvel.Error as error:
-            raise StoreError(f"LevelDB cannot read: {_cause(error)}") from error
+        return self.under(RECORD, start, stop, snapshot)
 
     def adopt(self, entries: list[tuple[bytes, bytes]]) -> None:
         """Take records from another database's `entries`. Corrupt ones stay corrupt."""
@@ -99,46 +58,20 @@ class Database:
     def disown(self, keys: list[bytes]) -> None:
         self.write({self.name_of(key): None for key in keys})
 
-    def compacted_bytes(self) -> tuple[int, int]:
-        """What flushes and compactions have read and written, to the nearest MB of each level."""
-        levels = _LEVEL_MEGABYTES.findall(self._db.get_property(b"leveldb.stats"))
-        return sum(int(mb) for mb, _ in levels) << 20, sum(int(mb) for _, mb in levels) << 20
-
     def due(self, after: bytes, now_ms: int, max_count: int, max_bytes: int) -> list[bytes]:
         """Return the next hints whose time has come, for `Batch.reclaim`."""
         hints: list[bytes] = []
         bounds = {"start": max(after + b"\0", _HINT), "stop": _hint(b"", now_ms + 1)}
-        try:
-            with self._db.iterator(**bounds, verify_checksums=True, fill_cache=False) as entries:
-                for hint, size in entries:
-                    hints.append(hint)
-                    max_bytes -= int.from_bytes(size)
-                    if len(hints) == max_count or max_bytes <= 0:
-                        break
-        except plyvel.Error as error:
-            raise StoreError(f"LevelDB cannot read: {_cause(error)}") from error
+        with (
+            self._using(_HINT) as db,
+            db.iterator(**bounds, verify_checksums=True, fill_cache=False) as entries,
+        ):
+            for hint, size in entries:
+                hints.append(hint)
+                max_bytes -= int.from_bytes(size)
+                if len(hints) == max_count or max_bytes <= 0:
+                    break
         return hints
-
-    def write(self, entries: dict[bytes, bytes | None]) -> None:
-        """Set or delete all the entries or none, and return once that is on disk."""
-        if self._write_failure:
-            raise StoreError(f"LevelDB takes no writes until a restart: {self._write_failure}")
-        batch = self._db.write_batch(sync=True)
-        for name, data in entries.items():
-            if data is None:
-                batch.delete(name)
-            else:
-                batch.put(name, data)
-        try:
-            batch.write()
-        except plyvel.Error as error:
-            # The log may now end in half a record, and recovery could not read past that.
-            self._write_failure = _cause(error)
-            raise OutcomeUnknown(f"LevelDB cannot write: {self._write_failure}") from error
-
-    def close(self) -> None:
-        """plyvel does not wait for calls in other threads, so the caller must."""
-        self._db.close()
 
 
 class Batch:
@@ -234,12 +167,3 @@ def _hint(key: bytes, expiry_ms: int) -> bytes:
 
 def _content(record: Record | Stored | None) -> tuple[bytes, int] | None:
     return None if record is None else (record.value, record.flags)
-
-
-def _cause(error: Exception) -> str:
-    """LevelDB's status without the file name or key that it may quote."""
-    if isinstance(error, plyvel.CorruptionError):
-        return "its files are corrupt"
-    status = error.args[0]
-    text = status.decode(errors="replace") if isinstance(status, bytes) else str(status)
-    return text.rpartition(": ")[2]

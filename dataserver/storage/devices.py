@@ -1,5 +1,6 @@
 """What a data folder lies on: a disk with a profile, or an emulated device."""
 
+import contextlib
 import heapq
 import math
 import re
@@ -7,7 +8,7 @@ import shutil
 from pathlib import Path
 from random import Random
 
-from microfuge.core.errors import SettingsError
+from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.profile import DEFAULT_PROFILE, LARGE_IO_BYTES, Profile
 from microfuge.core.profile_file import MAX_DEPTH, load_profile
 from microfuge.core.units import parse_duration
@@ -15,11 +16,18 @@ from microfuge.dataserver.storage.folder import PROFILE
 
 RESERVE_BYTES = 256 << 20
 """Kept free for compactions and deletes, or a twentieth of a smaller disk."""
+LEAST_RESERVE_BYTES = 64 << 20
+"""But room for LevelDB's largest compaction, unless that is more than a third of the disk."""
+LEAST_COMPACTION_BYTES = 2 << 20
 PROFILE_SLOTS = 4
 MODEL_FLOOR = 0.95
 TIMER_SLACK_SECONDS = 0.004
 
 _MODEL = re.compile(r"([0-9]{1,3})x([0-9.]+\s*[^\W\d]*)")
+
+
+class DiskFull(StoreError):
+    """A put was refused, to keep the reserve free."""
 
 
 class DeviceTiming:
@@ -55,10 +63,28 @@ class Device:
         self.profile = profile
         self.slots = DeviceTiming(slots, profile.capacity) if slots else None
         self.full = False
+        self.room_bytes = 0
+        """What may be written before it is full. Negative once it is."""
+        self._free_bytes = self._unchecked_bytes = 0
 
     def check_space(self) -> None:
-        disk = shutil.disk_usage(self.folder)
-        self.full = disk.free < min(RESERVE_BYTES, disk.total // 20)
+        with contextlib.suppress(OSError):
+            disk = shutil.disk_usage(self.folder)
+            least = min(LEAST_RESERVE_BYTES, disk.total // 3)
+            self.room_bytes = disk.free - min(RESERVE_BYTES, max(disk.total // 20, least))
+            self.full, self._free_bytes, self._unchecked_bytes = self.room_bytes < 0, disk.free, 0
+
+    def has_room_for(self, size_bytes: int) -> bool:
+        """Count a put. A burst could fill a small disk between two periodic checks."""
+        self._unchecked_bytes += size_bytes
+        if not self.full and self._unchecked_bytes > self.room_bytes / 4:
+            self.check_space()
+        return not self.full
+
+    def compaction_bytes(self) -> int:
+        """How much may safely be rewritten in one step."""
+        self.check_space()
+        return max(min(self._free_bytes, RESERVE_BYTES) // 4, LEAST_COMPACTION_BYTES)
 
 
 def choose_device(folder: Path, spec: str | None) -> Device:

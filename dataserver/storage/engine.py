@@ -5,6 +5,7 @@ Reads run in a pool of threads. Writes run in one thread, in the order they came
 """
 
 import asyncio
+import contextlib
 import logging
 import time
 from collections.abc import Callable
@@ -17,13 +18,18 @@ from typing import Self, TypeVar
 from microfuge.core.errors import OutcomeUnknown, StoreError
 from microfuge.core.record import Record
 from microfuge.dataserver.storage.database import Batch, Database
+from microfuge.dataserver.storage.leveldb import END, IN_COMPACTION, START
 from microfuge.dataserver.storage.usage import Usage, thread_io
 
 READ_THREADS = 8
 MAX_QUEUED = 4096
 GROUP_BYTES = 4 * 1024 * 1024
+SMALL_BYTES = 8 << 20
+"""Twice what LevelDB flushes at a time."""
 RECLAIM_COUNT = 256
 RECLAIM_IDLE_SECONDS = 1.0
+REOPEN_SECONDS, LONGEST_REOPEN_SECONDS = 1.0, 60.0
+"""The wait after a failed write. It doubles while the disk fails again soon after each opening."""
 
 log = logging.getLogger(__name__)
 T = TypeVar("T")
@@ -33,6 +39,12 @@ def steady_clock() -> Callable[[], int]:
     """Unix milliseconds that start from the wall clock and ignore its later steps."""
     offset_ns = time.time_ns() - time.monotonic_ns()
     return lambda: (offset_ns + time.monotonic_ns()) // 1_000_000
+
+
+def _cover_every_name(batch: Batch) -> bool:
+    batch.put_entry(START, None)
+    batch.put_entry(END, None)
+    return True
 
 
 @dataclass(slots=True, eq=False)
@@ -58,6 +70,8 @@ class Engine:
         self._closing: asyncio.Task[None] | None = None
         self._committer = asyncio.create_task(self._commit_forever())
         self._reclaimer = asyncio.create_task(self._reclaim_forever())
+        self._write_failed = asyncio.Event()
+        self._reopener = asyncio.create_task(self._reopen_forever())
 
     @classmethod
     async def open(cls, path: Path, now_ms: Callable[[], int] | None = None) -> Self:
@@ -92,6 +106,29 @@ class Engine:
         """Add to the next group. By the time that is on disk, `usage` holds what this took."""
         return self._queue(apply, size_bytes, usage).done
 
+    async def compact(
+        self, step_bytes: Callable[[], int], start: bytes = START, end: bytes = END
+    ) -> None:
+        """Give back the room of what was deleted between two names, so many bytes at a time."""
+        while start < end:
+            start = await self._read(partial(self.database.compact_some, start, end, step_bytes()))
+
+    async def make_room(self, step_bytes: Callable[[], int]) -> None:
+        """Drop all the garbage."""
+        database = self.database
+        database.has_garbage = False
+        await self.compact(step_bytes)
+        if await self._read(database.size_bytes) <= max(step_bytes(), SMALL_BYTES):
+            # A table of records and their deletes together is rewritten only if another covers it.
+            await self._write(_cover_every_name)
+            database.has_garbage = False
+            await self.compact(step_bytes)
+
+    async def repair(self) -> None:
+        """As `LevelDB.repair`. Calls fail meanwhile."""
+        self._admit(0)
+        await self._loop.run_in_executor(self._writer, self.database.repair)
+
     async def close(self) -> None:
         """Refuse new calls, finish those already made, and close the database."""
         self._closing = self._closing or asyncio.create_task(self._drain())
@@ -99,8 +136,9 @@ class Engine:
 
     async def _drain(self) -> None:
         self._reclaimer.cancel()
+        self._reopener.cancel()
         self._wake.set()
-        await asyncio.wait([self._reclaimer, self._committer])
+        await asyncio.wait([self._reclaimer, self._reopener, self._committer])
         for step in (self._readers.shutdown, self._writer.shutdown, self.database.close):
             await asyncio.to_thread(step)
 
@@ -139,6 +177,8 @@ class Engine:
                 await self._wake.wait()
                 continue
             outcomes = await self._loop.run_in_executor(self._writer, self._commit, group)
+            if self.database.write_failure:
+                self._write_failed.set()
             for write, outcome in zip(group, outcomes, strict=True):
                 if write.done.cancelled():
                     continue
@@ -180,6 +220,20 @@ class Engine:
             write.usage.group_bytes = written_bytes
             write.usage.share = (write.size_bytes + 1) / total
         return outcomes
+
+    async def _reopen_forever(self) -> None:
+        database, pause, opened_at = self.database, REOPEN_SECONDS, -LONGEST_REOPEN_SECONDS
+        while await self._write_failed.wait():
+            is_relapse = time.monotonic() < opened_at + LONGEST_REOPEN_SECONDS
+            pause = min(2 * pause, LONGEST_REOPEN_SECONDS) if is_relapse else REOPEN_SECONDS
+            while database.write_failure:
+                await asyncio.sleep(pause)
+                if database.write_failure and IN_COMPACTION not in database.damaged:
+                    with contextlib.suppress(StoreError):
+                        await self._loop.run_in_executor(self._writer, database.reopen)
+                        log.info("the LevelDB in %s takes writes again", database.path)
+            opened_at = time.monotonic()
+            self._write_failed.clear()
 
     async def _reclaim_forever(self) -> None:
         # Going on from the last hint saves stepping over the tombstones of all before it.

@@ -12,8 +12,10 @@ from typing import Any
 from microfuge.core.errors import StoreError
 from microfuge.core.record import Record
 from microfuge.dataserver import wire
+from microfuge.dataserver.storage.database import RECORD
 from microfuge.dataserver.storage.devices import Device
 from microfuge.dataserver.storage.engine import Engine
+from microfuge.dataserver.storage.leveldb import Gap
 from microfuge.dataserver.storage.record import decode
 from microfuge.dataserver.storage.usage import MEASURABLE, Io, Usage, thread_io
 
@@ -74,14 +76,15 @@ class Keyspace:
         """Return a page, and where the next starts. An unreadable record comes with the reason."""
         page: list[tuple[Any, ...]] = []
         sizes, now_ms = [0] * len(self.engines), self.engines[0].now_ms()
-        following = None
+        following = last = None
         tiers = [self._entries(tier, start, stop, views) for tier in range(len(self.engines))]
         # Expired records count too, or a long run of them would hold a thread without bound.
         for seen, (key, tier, data) in enumerate(heapq.merge(*tiers)):
-            if seen == limit or sum(sizes) > wire.PAGE_BYTES:
+            # A gap may share its key with a record on the other device.
+            if (seen >= limit or sum(sizes) > wire.PAGE_BYTES) and key != last:
                 following = key
                 break
-            sizes[tier] += len(key) + len(data)
+            sizes[tier] += len(last := key) + len(data)
             if row := scanned(key, data, now_ms):
                 page.append(row)
         read_bytes, _ = thread_io()
@@ -101,16 +104,17 @@ class Keyspace:
         """What each tier has read and written unasked, since this was last called. Blocks."""
         totals = [(*each.database.compacted_bytes(), each.reclaim_bytes) for each in self.engines]
         before, self._background = self._background or totals, totals
-        changes = (
-            [b - a for a, b in zip(*pair, strict=True)] for pair in zip(before, totals, strict=True)
+        changes = (  # LevelDB counts from zero when it is opened again.
+            [max(b - a, 0) for a, b in zip(*pair, strict=True)]
+            for pair in zip(before, totals, strict=True)
         )
         return [(read, written + reclaimed) for read, written, reclaimed in changes]
 
     def _entries(
         self, tier: int, start: bytes, stop: bytes | None, views: Sequence[object]
-    ) -> Iterator[tuple[bytes, int, bytes]]:
+    ) -> Iterator[tuple[bytes, int, bytes | Gap]]:
         view = views[tier] if views else None
-        for key, data in self.engines[tier].database.entries(start, stop, view):
+        for key, data in self.engines[tier].database.salvage(RECORD, start, stop, view):
             yield key, tier, data
 
     def _note_read(self, tier: int, size_bytes: int, waited: bool, ios: list[Io]) -> None:
@@ -126,8 +130,10 @@ class Keyspace:
             ios.append(Io(tier, False, read_bytes))
 
 
-def scanned(key: bytes, data: bytes, now_ms: int) -> tuple[Any, ...] | None:
+def scanned(key: bytes, data: bytes | Gap, now_ms: int) -> tuple[Any, ...] | None:
     """A record as a scan gives it, or None if it has expired."""
+    if isinstance(data, Gap):
+        return key, "LevelDB cannot read: its files are corrupt", data.stop
     try:
         record = decode(key, data).live(now_ms)
     except StoreError as error:

@@ -20,6 +20,10 @@ _CHECKSUM_BYTES = 4
 _FIELDS = struct.Struct(">BIQ")
 
 
+class Corrupt(StoreError):
+    """What the disk gave back is not what was written."""
+
+
 class Stored(NamedTuple):
     value: bytes
     flags: int = 0
@@ -45,12 +49,12 @@ def encode(key: bytes, stored: Stored) -> bytes:
 def decode(key: bytes, data: bytes) -> Stored:
     body = memoryview(data)[_CHECKSUM_BYTES:]
     if not body or zlib.crc32(body, zlib.crc32(key)) != int.from_bytes(data[:_CHECKSUM_BYTES]):
-        raise StoreError("the record is corrupt")
+        raise Corrupt("the record is corrupt")
     if body[0] != VERSION:
         raise StoreError(
             f"the record has format version {body[0]}, and this MicroFuge reads version {VERSION}"
         )
     if len(body) < _FIELDS.size:
-        raise StoreError("the record is corrupt")
+        raise Corrupt("the record is corrupt")
     _, flags, expiry_ms = _FIELDS.unpack_from(body)
     return Stored(bytes(body[_FIELDS.size :]), flags, expiry_ms)

@@ -1,6 +1,7 @@
 """`microfuge cluster`: status, drain and recover."""
 
 import json
+import sys
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
@@ -13,7 +14,7 @@ from rich.table import Table
 
 from microfuge.cli.options import config_option, etcd_option, settings_from
 from microfuge.dataserver.cluster import recovery
-from microfuge.dataserver.cluster.controller import admin
+from microfuge.dataserver.cluster.controller import admin, losses
 from microfuge.dataserver.cluster.etcd.client import Etcd
 from microfuge.dataserver.cluster.etcd.url import etcd_of
 
@@ -51,16 +52,22 @@ def status(context: click.Context, /, every: bool, as_json: bool, **_: object) -
 @click.argument("node")
 @click.option("--cancel", is_flag=True, help="Let the node hold partitions again.")
 @click.option("--lost", is_flag=True, help="Its disk is gone: give up what no other node has.")
+@click.option("--dry-run", is_flag=True, help="Only check, and say what --lost would give up.")
 @click.pass_context
-def drain(context: click.Context, /, node: str, cancel: bool, lost: bool, **_: object) -> None:
+def drain(
+    context: click.Context, /, node: str, cancel: bool, lost: bool, dry_run: bool, **_: object
+) -> None:
     """Move every partition off NODE, a name or an address. It goes on if you stop waiting."""
-    if cancel and lost:
-        raise click.UsageError("give --cancel or --lost, not both")
+    if cancel and (lost or dry_run):
+        raise click.UsageError(f"give --cancel or {'--lost' if lost else '--dry-run'}, not both")
 
     async def run() -> None:
         async with Etcd(etcd_of(settings_from(context).cluster)) as etcd:
             if cancel:
                 click.echo(f"The node {await admin.cancel_drain(etcd, node)} is not draining.")
+                return
+            await _say_what_is_lost(etcd, node, lost, ask=sys.stdin.isatty() and not dry_run)
+            if dry_run:
                 return
             name, said = await admin.start_drain(etcd, node, lost), None
             async for progress in admin.follow_drain(etcd, name):
@@ -77,7 +84,7 @@ def drain(context: click.Context, /, node: str, cancel: bool, lost: bool, **_: o
 @click.argument("files", nargs=-1, required=True, type=click.Path(path_type=Path))
 @click.pass_context
 def recover(context: click.Context, /, files: Sequence[Path], **_: object) -> None:
-    """Fill an empty etcd from the MAP files in the nodes' data folders. Give every node's."""
+    """Fill an empty or restored etcd from the MAP file of every node's data folder."""
 
     async def run() -> None:
         async with Etcd(etcd_of(settings_from(context).cluster)) as etcd:
@@ -88,6 +95,20 @@ def recover(context: click.Context, /, files: Sequence[Path], **_: object) -> No
             click.echo(f"No file came from {names}: a newer map there would be lost.", err=True)
 
     uvloop.run(run())
+
+
+async def _say_what_is_lost(etcd: Etcd, which: str, lost: bool, ask: bool) -> None:
+    """And again if that has changed while the operator was thinking."""
+    told = None
+    while True:
+        survey = await admin.Survey.of(etcd, brief=True)
+        admin.check_drain(survey, node := survey.find(which), lost)
+        if not lost or told == (cost := losses.cost_of_losing(survey, node)):
+            return
+        click.echo("\n".join(told := cost) or "No write is lost: other nodes have them all.")
+        if not (ask and cost):
+            return
+        click.confirm(f"Give up the node {node}?", abort=True)
 
 
 def _print_status(found: dict[str, Any], every: bool) -> None:
@@ -102,6 +123,8 @@ def _print_status(found: dict[str, Any], every: bool) -> None:
         f"{len(partitions)} partitions of {found['replicas']} replicas:",
         ", ".join(f"{count} {name}" for name, count in states.most_common()) + ".",
     )
+    if found["disputed_by"]:
+        console.print(f"The node {found['disputed_by']} has seen a newer map: {recovery.ADVICE}.")
 
     def show(columns: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
         table = Table(*columns, box=None, pad_edge=False)
@@ -112,9 +135,9 @@ def _print_status(found: dict[str, Any], every: bool) -> None:
 
     figures = ("replicas", "primaries", "gets", "puts")
     show(
-        ["node", "address", "state", "replicas", "primaries", "gets/s", "puts/s"],
+        ["node", "address", "state", "replicas", "primaries", "gets/s", "puts/s", "MB", "MB free"],
         (
-            [name, n["address"], _state(n), *(round(n[x]) for x in figures)]
+            [name, n["address"], _state(n), *(round(n[x]) for x in figures), *_megabytes(n)]
             for name, n in nodes.items()
         ),
     )
@@ -154,4 +177,10 @@ def _share_rows(found: dict[str, Any]) -> Iterator[list[object]]:
 
 def _state(node: dict[str, Any]) -> str:
     draining = ", draining" if node["replicas"] else ", drained"
-    return ("up" if node["up"] else "down") + (draining if node["draining"] else "")
+    faults = "".join(f", disk {fault}" for fault in node["disk_faults"])
+    return ("up" if node["up"] else "down") + (draining if node["draining"] else "") + faults
+
+
+def _megabytes(node: dict[str, Any]) -> list[str]:
+    sizes = node["stored_bytes"], node["room_bytes"]
+    return ["" if size is None else f"{size >> 20:,}" for size in sizes]

@@ -62,11 +62,17 @@ class Metric(enum.Enum):
     DATASERVER_BOOKED_RATIO = "Reservations over what can be promised. Above 1, all are cut."
     DATASERVER_FLOOR_VOPS = "What a device gives for each second under the worst mix."
     DATASERVER_DISK_FULL = "1 while a device refuses writes for want of room."
+    DATASERVER_DISK_FAILING = "1 from a failed write until the device takes writes again."
+    DATASERVER_DISK_CORRUPT = "1 from finding a corrupt file on the device until it is repaired."
+    DATASERVER_SCRUBBED_RECORDS_TOTAL = "Records that a node compared with their other replicas."
 
     CONTROLLER_ELECTED = "1 for the controller in charge, and 0 for one that stands by."
+    CONTROLLER_ROUND_SECONDS = "How long the latest round took to read the reports and plan."
+    CONTROLLER_COMPACTION_FAILED = "1 if etcd refused the latest request to drop its history."
     CLUSTER_PARTITIONS = "Partitions by state: whole, moving, short of replicas or unavailable."
     CLUSTER_NODE_UP = "1 while the node holds its lease."
     CLUSTER_NODE_REPLICAS = "The partitions that the node holds in sync."
+    CLUSTER_NODE_DISK_FAULT = "1 while a disk of the node is full, failing or corrupt."
 
     @property
     def public_name(self) -> str:

@@ -49,7 +49,7 @@ async def test_after_a_failed_write_it_serves_only_reads_until_a_restart(tmp_pat
                 await store.put(b"secret", bytes(200_000))
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, usual)
-        with fails("no writes until a restart"):
+        with fails("no writes since one failed"):
             await store.put(b"secret", b"new")
         assert await store.get(b"secret") == Record(b"old")
     async with open_store(f"leveldb:{tmp_path}") as store:

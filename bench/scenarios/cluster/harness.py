@@ -28,11 +28,13 @@ class Process:
     ) -> None:
         self.name = name
         self.pid = 0
-        self._run = partial(processes.running, name, command, is_ready, may_die=True)
+        self.command = command
+        self._is_ready = is_ready
         self._running = contextlib.AsyncExitStack()
 
     async def start(self, log: Path | None = None) -> None:
-        self.pid = await self._running.enter_async_context(self._run(log_file=log))
+        run = processes.running(self.name, self.command, self._is_ready, may_die=True, log_file=log)
+        self.pid = await self._running.enter_async_context(run)
 
     def signal(self, number: int) -> None:
         if self.pid:

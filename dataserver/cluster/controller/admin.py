@@ -18,15 +18,21 @@ class Survey:
     """The cluster at one moment."""
 
     @classmethod
-    async def of(cls, etcd: Etcd) -> "Survey":
-        return cls(etcd.place.cluster, *await etcd.read(""))
+    async def of(cls, etcd: Etcd, brief: bool = False) -> "Survey":
+        """A `brief` one lacks the reports and the shares, which are large."""
+        return cls(
+            etcd.place.cluster, *await etcd.read("", before=state.REPORTS if brief else None)
+        )
 
     def __init__(self, name: str, entries: dict[str, Entry], revision: int) -> None:
         if (current := ClusterMap.at(state.MAP, entries)) is None:
             raise StoreError(f"etcd has no cluster named {name}: start microfuge controller")
         self.name, self.map, self.revision = name, current, revision
         self.controller = state.Elected.at(state.CONTROLLER, entries)
-        self.live = state.Member.under(state.MEMBERS, entries).keys()
+        self.members = state.Member.under(state.MEMBERS, entries)
+        self.live = self.members.keys()
+        self.registered = state.Registration.under(state.NODES, entries)
+        self.quotas = state.Shares.at(state.QUOTAS, entries)
         self.draining = Draining.under(state.DRAINING, entries)
         self.shares = state.Shares.under(state.SHARES, entries)
         self.reports = state.Report.under(state.REPORTS, entries)
@@ -52,6 +58,8 @@ class Survey:
             "cluster": self.name,
             "map": self.map.serial,
             "replicas": self.map.replicas,
+            "min_in_sync": self.map.min_in_sync,
+            "disputed_by": self.map.disputed_by,
             "controller": elected and {"host": elected.host, "process": elected.process},
             "nodes": nodes,
             "tenants": self._tenants(nodes),
@@ -66,11 +74,15 @@ class Survey:
         shares = self.shares[node].tenants if node in self.shares else {}
         weights = sum(terms.weight for terms in shares.values())
         report = self.reports.get(node)
+        space = report.space if report else None
         gets, puts = (_units(report.reads), _units(report.writes)) if report else ({}, {})
         return {
             "address": self.map.nodes[node].address,
             "up": node in self.live,
             "draining": node in self.draining,
+            "disk_faults": sorted(self.members[node].faults) if node in self.live else [],
+            "stored_bytes": sum(space.stored.values()) if space else None,
+            "room_bytes": max(space.room, 0) if space else None,
             "replicas": sum(node in each.replicas for each in self.map.partitions),
             "primaries": sum(node == each.primary for each in self.map.partitions),
             "gets": sum(gets.values()),
@@ -92,6 +104,10 @@ class Survey:
             for name, figures in nodes[node]["shares"].items():
                 for figure, value in figures.items():
                     totals[name][figure] += value * (part if figure in ("share", "weight") else 1)
+        for name, figures in totals.items():  # Every replica reserves all of a partition's puts.
+            quota = self.quotas.tenants.get(name) if self.quotas else None
+            estimate = figures["reserved_puts"] / self.map.replicas
+            figures["reserved_puts"] = quota.reserved_puts if quota else estimate
         return totals
 
 
@@ -101,16 +117,16 @@ def _units(uses: Mapping[str, Use]) -> dict[str, float]:
 
 async def start_drain(etcd: Etcd, which: str, lost: bool = False) -> str:
     while True:
-        survey = await Survey.of(etcd)
+        survey = await Survey.of(etcd, brief=True)
         node = survey.find(which)
-        _check_drain(survey, node, lost)
+        check_drain(survey, node, lost)
         changes = {state.DRAINING + node: Put(Draining(lost=lost).encode())}
         if await etcd.commit(changes, [unchanged_since(state.DRAINING, survey.revision)]):
             return node
 
 
 async def cancel_drain(etcd: Etcd, which: str) -> str:
-    node = (await Survey.of(etcd)).find(which)
+    node = (await Survey.of(etcd, brief=True)).find(which)
     await etcd.commit({state.DRAINING + node: None})
     return node
 
@@ -119,7 +135,7 @@ async def follow_drain(etcd: Etcd, node: str) -> AsyncIterator[str]:
     """Say what is left to do, until nothing is."""
     while True:
         try:
-            survey = await Survey.of(etcd)
+            survey = await Survey.of(etcd, brief=True)
         except EtcdError as error:
             yield str(error)
         else:
@@ -133,7 +149,7 @@ async def follow_drain(etcd: Etcd, node: str) -> AsyncIterator[str]:
         await asyncio.sleep(POLL_SECONDS)
 
 
-def _check_drain(survey: Survey, node: str, lost: bool) -> None:
+def check_drain(survey: Survey, node: str, lost: bool) -> None:
     others = survey.live - survey.draining.keys() - {node}
     if node in survey.live:
         if lost:
@@ -143,7 +159,13 @@ def _check_drain(survey: Survey, node: str, lost: bool) -> None:
                 f"that would leave {len(others)} nodes for {survey.map.replicas} replicas: add a"
                 " node first, or give the controller fewer --replicas"
             )
-    elif not lost:
+    elif lost:
+        if survey.controller and survey.controller.protocol < state.PROTOCOL:
+            raise SettingsError(
+                "upgrade the controllers first: this one may let an empty node lead, which would"
+                " erase the other copies"
+            )
+    else:
         held = (each.replicas for each in survey.map.partitions if node in each.replicas)
         if stranded := sum(not survey.live & {*replicas} for replicas in held):
             raise SettingsError(

@@ -1,7 +1,9 @@
 """etcd's v3 API through its JSON gateway, within one cluster's part of the key space.
 
-A name that is empty or ends in "/" stands for every name under it. Reads are linearizable. The
-gateway sends 64-bit numbers as strings, and leaves out any field that is zero or false.
+A name that is empty or ends in "/" stands for every name under it, and one with a `before` for
+every name from it up to that. Reads are linearizable.
+
+The gateway sends 64-bit numbers as strings, and leaves out any field that is zero or false.
 """
 
 import asyncio
@@ -22,6 +24,7 @@ CALL_SECONDS = 3.0
 MAX_EVENT_BYTES = 256 << 20
 
 _CANCELLED, _TOO_LATE, _NOT_FOUND, _OUT_OF_RANGE, _UNAVAILABLE, _NO_LOGIN = 1, 4, 5, 11, 14, 16
+_ENTRY_NUMBERS = "create_revision", "mod_revision", "lease", "version"
 _LOG_IN = "auth/authenticate"
 _STALE_LOGIN = ("auth token", "revision of auth store", "user name is empty")
 
@@ -43,6 +46,8 @@ class Entry(NamedTuple):
     created: int
     modified: int
     lease: int = 0
+    version: int = 1
+    """How many times it has been written."""
 
 
 class Put(NamedTuple):
@@ -60,6 +65,10 @@ class Condition(NamedTuple):
 def created_at(name: str, revision: int) -> Condition:
     """At 0, the key is absent."""
     return Condition(name, "EQUAL", "CREATE", revision)
+
+
+def exists(name: str) -> Condition:
+    return Condition(name, "GREATER", "CREATE", 0)
 
 
 def unchanged_since(name: str, revision: int) -> Condition:
@@ -83,9 +92,11 @@ class Etcd:
     async def __aexit__(self, *exc_info: object) -> None:
         await self._http.close()
 
-    async def read(self, name: str, seconds: float = CALL_SECONDS) -> tuple[dict[str, Entry], int]:
+    async def read(
+        self, name: str, seconds: float = CALL_SECONDS, before: str | None = None
+    ) -> tuple[dict[str, Entry], int]:
         """Return the entries, and the revision at which they were so."""
-        reply = await self._repeatable("kv/range", self._span(name), seconds)
+        reply = await self._repeatable("kv/range", self._span(name, before), seconds)
         return dict(map(self._entry, reply.get("kvs", ()))), int(reply["header"]["revision"])
 
     async def commit(
@@ -126,10 +137,10 @@ class Etcd:
             await self.call("kv/compaction", {"revision": revision})
 
     async def watch(
-        self, name: str, after: int, quiet_seconds: float
+        self, name: str, after: int, quiet_seconds: float, before: str | None = None
     ) -> AsyncGenerator[tuple[dict[str, Entry | None], int]]:
         """Yield changes, each with its revision. Ends after a silence, or if history is missing."""
-        request = {"create_request": self._span(name) | {"start_revision": after + 1}}
+        request = {"create_request": self._span(name, before) | {"start_revision": after + 1}}
         async with self._post("watch", request, CALL_SECONDS) as (response, timeout):
             timeout.reschedule(None)
             async for line in _lines(response, quiet_seconds):
@@ -223,13 +234,15 @@ class Etcd:
             raise ValueError
         return reply
 
-    def _span(self, name: str) -> Json:
+    def _span(self, name: str, before: str | None = None) -> Json:
         key = (self._root + name).encode()
         span = {"key": _text(key)}
+        if before is not None:
+            return span | {"range_end": _text((self._root + before).encode())}
         return span | {"range_end": _text(key[:-1] + b"0")} if key.endswith(b"/") else span
 
     def _entry(self, fields: Json) -> tuple[str, Entry]:
-        numbers = (int(fields.get(n, 0)) for n in ("create_revision", "mod_revision", "lease"))
+        numbers = (int(fields.get(name, 0)) for name in _ENTRY_NUMBERS)
         name = b64decode(fields["key"]).decode(errors="replace").removeprefix(self._root)
         return name, Entry(b64decode(fields.get("value", "")), *numbers)
 

@@ -12,17 +12,19 @@ RETRY_SECONDS = 0.2
 
 
 class Mirror:
-    def __init__(self, etcd: Etcd, name: str, changed: Callable[[], None]) -> None:
+    def __init__(
+        self, etcd: Etcd, name: str, changed: Callable[[], None], before: str | None = None
+    ) -> None:
         self.entries: dict[str, Entry] = {}
         self.revision = 0
         self._etcd = etcd
-        self._name = name
+        self._name, self._before = name, before
         self._changed = changed
 
     async def refresh(self) -> None:
         """On return, the copy has every change that was made before the call."""
         known = self.revision
-        entries, revision = await self._etcd.read(self._name)
+        entries, revision = await self._etcd.read(self._name, before=self._before)
         # A read goes back before what was known when it began only if etcd has been replaced.
         if revision >= self.revision or revision < known:
             before, self.entries, self.revision = self.entries, entries, revision
@@ -33,7 +35,7 @@ class Mirror:
         while True:
             with contextlib.suppress(EtcdError):
                 await self.refresh()
-                watch = self._etcd.watch(self._name, self.revision, QUIET_SECONDS)
+                watch = self._etcd.watch(self._name, self.revision, QUIET_SECONDS, self._before)
                 async with contextlib.aclosing(watch):
                     async for changes, revision in watch:
                         self._apply(changes, revision)

@@ -15,7 +15,7 @@ from functools import partial
 from pathlib import Path
 
 from microfuge.core.errors import StoreError
-from microfuge.dataserver.cluster import state
+from microfuge.dataserver.cluster import recovery, state
 from microfuge.dataserver.cluster.etcd.client import Etcd, Put, created_at
 from microfuge.dataserver.cluster.replication.handshake import Identity
 from microfuge.dataserver.cluster.replication.storage import holds_records
@@ -40,6 +40,7 @@ async def enrol(etcd: Etcd, paths: Sequence[Path], tenants: Collection[str]) -> 
         for path in paths:
             locked.callback(DataFolder(path, in_cluster=True).close)
         try:
+            _check_complete(paths[0], tenants)
             leftovers = await asyncio.to_thread(_leftovers, paths, tenants)
             identity = await _enrol(etcd, paths)
             for folder in leftovers:
@@ -70,6 +71,20 @@ async def _enrol(etcd: Etcd, paths: Sequence[Path]) -> Identity:
         for path in fresh:
             write_durably(path / CLUSTER, stamp)
     return Identity(node, current.cluster, len(current.partitions))
+
+
+def _check_complete(path: Path, tenants: Collection[str]) -> None:
+    """A node that had lost a LevelDB and kept its name would be believed, and erase the others."""
+    if not ((path / CLUSTER).exists() and (saved := recovery.saved_in(path))):
+        return
+    known = [name for name in saved.tenants if name in tenants]
+    missing = [name for name in known if not (path / "tenants" / name / "CURRENT").exists()]
+    if missing or not any(path.glob("tenants/*/CURRENT")):
+        whose = f"the tenant {missing[0]}" if missing else "every tenant"
+        raise StoreError(
+            f"the data folder {path} has lost the LevelDB of {whose}: put it back, or empty the"
+            " whole folder, so that it joins as a new node"
+        )
 
 
 def _leftovers(paths: Sequence[Path], tenants: Collection[str]) -> list[Path]:

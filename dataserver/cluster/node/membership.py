@@ -12,12 +12,19 @@ import time
 from collections.abc import Callable
 
 from microfuge.core.errors import StoreError
-from microfuge.dataserver.cluster import state
-from microfuge.dataserver.cluster.etcd.client import Etcd, EtcdError, Put
+from microfuge.dataserver.cluster import recovery, state
+from microfuge.dataserver.cluster.etcd.client import Etcd, EtcdError, Put, exists, unchanged_since
 from microfuge.dataserver.cluster.etcd.lease import RENEW_SECONDS, LeasedKey
 from microfuge.dataserver.cluster.etcd.mirror import Mirror
 from microfuge.dataserver.cluster.replication.handshake import Identity
-from microfuge.dataserver.cluster.state import ClusterMap, Member, Note, Registration, Report
+from microfuge.dataserver.cluster.state import (
+    ClusterMap,
+    Member,
+    Note,
+    Partition,
+    Registration,
+    Report,
+)
 from microfuge.dataserver.cluster.tasks import Tasks, Trouble, wait_for
 
 LEASES_TO_WAIT = 3
@@ -27,8 +34,14 @@ log = logging.getLogger(__name__)
 
 
 class Membership:
-    def __init__(self, etcd: Etcd, identity: Identity, lease_seconds: int) -> None:
+    def __init__(
+        self, etcd: Etcd, identity: Identity, lease_seconds: int, saved: ClusterMap | None
+    ) -> None:
         self.map: ClusterMap | None = None
+        self._newest = saved
+        """The latest map that this folder has followed."""
+        self._disputable: ClusterMap | None = None
+        self._faults = Member()
         self.trusted_until = 0.0
         self._etcd = etcd
         self._me = identity
@@ -41,9 +54,11 @@ class Membership:
         self._noted = asyncio.Event()
         self._reported: tuple[object, Report] | None = None
 
-    async def join(self, address: str, adopt: Callable[[ClusterMap], None], tasks: Tasks) -> None:
+    async def join(
+        self, registration: Registration, adopt: Callable[[ClusterMap], None], tasks: Tasks
+    ) -> None:
         """From now on, `adopt` is given each new map."""
-        self._address, self._adopt = address, adopt
+        self._registration, self._adopt = registration, adopt
         give_up_at = time.monotonic() + LEASES_TO_WAIT * self._lease_seconds
         while not await wait_for(self._register):
             if time.monotonic() > give_up_at:
@@ -59,7 +74,7 @@ class Membership:
     async def leave(self) -> None:
         """The caller serves nothing from now on."""
         self._leaving, self.trusted_until = True, 0.0
-        stopped = Put(Registration(address=self._address, stopped=True).encode())
+        stopped = Put(self._registration.model_copy(update={"stopped": True}).encode())
         changes = {state.NODES + self._me.node: stopped, state.MEMBERS + self._me.node: None}
         with contextlib.suppress(EtcdError):
             await self._etcd.commit(changes, [self._key.still_held])
@@ -70,20 +85,38 @@ class Membership:
             self._notes.add(note)
             self._noted.set()
 
+    def set_faults(self, faults: frozenset[str], damaged: frozenset[int]) -> None:
+        if (faults, damaged) != (self._faults.faults, self._faults.damaged):
+            self._faults = Member(faults=faults, damaged=damaged)
+            self._noted.set()
+
     async def report(self, report: Report) -> None:
+        """Only while there is a controller, since nobody else drops old reports from etcd."""
         held = self._key.still_held
         if self._key.entry and (held, report) != self._reported:
             changes = {state.REPORTS + self._me.node: self._key.leased(report.encode())}
-            await self._etcd.commit(changes, [held])
-            self._reported = held, report
+            if await self._etcd.commit(changes, [held, exists(state.CONTROLLER)]):
+                self._reported = held, report
+
+    def _member(self) -> Member:
+        return self._faults.model_copy(update={"notes": frozenset(self._notes)})
 
     async def _register(self) -> bool:
         self._joined = False
         await self._mirror.refresh()
         if self._bad_map:
+            await self._dispute()
             raise self._bad_map
-        registration = Put(Registration(address=self._address).encode())
-        return await self._key.take(Member().encode(), {state.NODES + self._me.node: registration})
+        registration = {state.NODES + self._me.node: Put(self._registration.encode())}
+        return await self._key.take(self._faults.encode(), registration)
+
+    async def _dispute(self) -> None:
+        """Stop the nodes that know no better from serving by a map that is out of date."""
+        while old := self._disputable:
+            disputed = old.model_copy(update={"disputed_by": self._me.node})
+            unchanged = unchanged_since(state.MAP, self._mirror.entries[state.MAP].modified)
+            await self._etcd.commit({state.MAP: Put(disputed.encode())}, [unchanged])
+            await self._mirror.refresh()
 
     async def _renew(self) -> None:
         if not self._joined:
@@ -97,13 +130,14 @@ class Membership:
                 log.warning("this node has lost its lease, and joins again")
         elif not (self._leaving or self._bad_map):
             self.trusted_until = asked_at + state.READ_SECONDS
-            if self._key.entry and Member.decode(self._key.entry.value).notes != self._notes:
+            if self._key.entry and Member.decode(self._key.entry.value) != self._member():
                 self._noted.set()
 
     async def _stay(self) -> None:
         trouble = Trouble()
         while not self._leaving:
             with trouble:
+                await self._dispute()
                 if self._key.entry or await self._register():
                     await self._renew()
             await asyncio.sleep(RENEW_SECONDS)
@@ -111,12 +145,13 @@ class Membership:
     async def _publish_notes(self) -> None:
         while await self._noted.wait():
             self._noted.clear()
-            value = self._key.leased(Member(notes=frozenset(self._notes)).encode())
+            value = self._key.leased(self._member().encode())
             with contextlib.suppress(EtcdError):  # The next renewal sees that it is missing.
                 changes = {state.MEMBERS + self._me.node: value}
                 await self._etcd.commit(changes, [self._key.still_held])
 
     def _map_changed(self) -> None:
+        self._disputable = None
         try:
             new = self._checked(ClusterMap.at(state.MAP, self._mirror.entries))
         except StoreError as error:
@@ -126,13 +161,27 @@ class Membership:
         self._bad_map = None
         # A map read before the first registration may lack what our last process asked for.
         if (self._joined or self.map) and new != self.map:
-            self.map = new
+            self.map = self._newest = new
             self._notes = {n for n in self._notes if n.epoch == new.partitions[n.partition].epoch}
             self._adopt(new)
 
     def _checked(self, new: ClusterMap | None) -> ClusterMap:
         if new is None or new.cluster != self._me.cluster:
             raise StoreError("etcd has lost this cluster's map")
-        if self.map and new.serial < self.map.serial:
-            raise StoreError("etcd has gone back to an older map, which this node will not follow")
+        if self._newest and not recovery.descends_from(new, self._newest):
+            if not new.disputed_by and recovery.was_recovered_without(new, self._newest):
+                raise StoreError(
+                    f"the cluster was recovered without this node's {recovery.MAP_FILE} file:"
+                    " empty its folder, which gives up the writes that only it has"
+                )
+            self._disputable = None if new.disputed_by else new
+            raise StoreError(f"etcd has gone back to an older map: {recovery.ADVICE}")
+        if new.disputed_by:
+            if self.map:  # What it has followed so far is out of date too.
+                idle = (Partition(),) * len(new.partitions)
+                self.map = new.model_copy(update={"partitions": idle})
+                self._adopt(self.map)
+            raise StoreError(
+                f"the node {new.disputed_by} has seen a newer map than etcd's: {recovery.ADVICE}"
+            )
         return new

@@ -5,7 +5,7 @@ import time
 from collections import Counter, defaultdict
 from collections.abc import Collection
 
-from microfuge.dataserver.cluster.policy.demand import Use
+from microfuge.dataserver.cluster.policy.demand import Space, Use
 from microfuge.dataserver.cluster.state import Report, rounded
 from microfuge.dataserver.server.node import Node
 from microfuge.dataserver.server.tenant import TenantState
@@ -25,7 +25,7 @@ class TrafficMeter:
         """As a request arrives, so that demand shows even where it is not served."""
         self._counts[tenant, write][partition] += 1
 
-    def take_report(self) -> Report:
+    def take_report(self, space: Space | None = None) -> Report:
         """Of the time since the last one."""
         before, self._since = self._since, time.monotonic()
         seconds = max(self._since - before, 1e-3)
@@ -44,7 +44,9 @@ class TrafficMeter:
                     uses[write][name] = Use(rates, *map(rounded, (vops * markup, units, booking)))
                     if calls:
                         queued[name] += rounded(len(calls) * vops * markup)
-        return Report(capacity=capacity, reads=uses[False], writes=uses[True], queued=queued)
+        return Report(
+            capacity=capacity, reads=uses[False], writes=uses[True], queued=queued, space=space
+        )
 
     def _price(self, tenant: TenantState, write: bool) -> tuple[float, float, float]:
         """A request's VOPs and normalised units, and the booking of one unit."""

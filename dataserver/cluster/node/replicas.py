@@ -1,7 +1,8 @@
 """A node's part in each partition, as the map has it."""
 
 import asyncio
-from collections.abc import Iterable, Sequence
+import contextlib
+from collections.abc import Iterable, Iterator, Sequence
 
 from microfuge.core.settings.cluster import ClusterSettings
 from microfuge.dataserver.cluster.node.membership import Membership
@@ -10,10 +11,9 @@ from microfuge.dataserver.cluster.replication.follower import Follower
 from microfuge.dataserver.cluster.replication.local import LocalReplicas
 from microfuge.dataserver.cluster.replication.peers import Credentials, Peers
 from microfuge.dataserver.cluster.replication.primary import Primary
+from microfuge.dataserver.cluster.replication.scrub import Scrubber
 from microfuge.dataserver.cluster.state import ClusterMap, Note, Partition
-from microfuge.dataserver.cluster.tasks import Tasks, Trouble
-
-PURGE_AGAIN_SECONDS = 1.0
+from microfuge.dataserver.cluster.tasks import Tasks
 
 
 class Replicas:
@@ -25,7 +25,7 @@ class Replicas:
         settings: ClusterSettings,
         tasks: Tasks,
     ) -> None:
-        self.me, _, count = credentials.identity
+        self.me, cluster, count = credentials.identity
         self.local = local
         self.membership = membership
         self.credentials = credentials
@@ -33,12 +33,17 @@ class Replicas:
         self.peers = Peers(credentials, settings.lease * 2 / 3, tasks, self._link_lost)
         self.pacer = Pacer(settings.copy_rate)
         self.partitions: Sequence[Partition] = (Partition(),) * count
+        self.map = ClusterMap(
+            cluster=cluster, serial=0, replicas=1, nodes={}, partitions=tuple(self.partitions)
+        )
         self.primaries: dict[int, Primary] = {}
         self.followers: dict[str, Follower] = {}
         self.tenants = ""
         """Those whose writes we ask primaries for. One that was removed is still open."""
-        self._maybe_held = set(range(count))
-        self._map_changed = asyncio.Event()
+        self.scrubber = Scrubber(self, self.primaries, settings.copy_rate)
+        self.is_repairing = False
+        self.maybe_held: set[int] = set()
+        self.map_changed = asyncio.Event()
 
     def note(self, note: Note) -> None:
         self.membership.note(note)
@@ -49,7 +54,7 @@ class Replicas:
             follower.send("tenants", self.tenants)
 
     def adopt(self, new: ClusterMap) -> None:
-        self.partitions = new.partitions
+        self.map, self.partitions = new, new.partitions
         self.peers.set_nodes(new.nodes)
         for number, partition in enumerate(new.partitions):
             if partition.primary != self.me:
@@ -62,8 +67,8 @@ class Replicas:
             if self.me in partition.leaving:
                 self.note(Note(number, partition.epoch, "left", self.me))
             if partition.involves(self.me):
-                self._maybe_held.add(number)
-        self._map_changed.set()
+                self.maybe_held.add(number)
+        self.map_changed.set()
 
     def close(self) -> None:
         for primary in self.primaries.values():
@@ -71,34 +76,14 @@ class Replicas:
         for follower in list(self.followers.values()):
             follower.transport.abort()
 
-    async def purge(self) -> None:
-        """Delete the partitions that have moved away, once they are whole in their new places."""
-        trouble = Trouble()
-        while await self._map_changed.wait():
-            self._map_changed.clear()
-            while unwanted := list(filter(self._unwanted, self._maybe_held)):
-                with trouble:
-                    await self._purge(unwanted[0])
-                    continue
-                await asyncio.sleep(PURGE_AGAIN_SECONDS)
-
-    def _unwanted(self, number: int) -> bool:
-        return self.partitions[number].at_rest and not self.partitions[number].involves(self.me)
-
-    async def _purge(self, number: int) -> None:
-        for tenant in list(self.local.node.tenants.values()):
-            start: bytes | None = b""
-            while start is not None:
-                entries, start = await self.local.page(tenant, number, start)
-                if not self._unwanted(number):
-                    return
-                if entries:
-                    await self.local.store(tenant, [(key, None) for key, _ in entries])
-                    await self.pacer.pay_for(entries)
-        if self._unwanted(number):
-            for item, source in list(self.local.marks[number].items()):
-                self.local.settle(number, item, source)
-            self._maybe_held.discard(number)
+    @contextlib.contextmanager
+    def closed_to_primaries(self) -> Iterator[None]:
+        """So that no copy can begin, and compare records that are about to change."""
+        self.is_repairing = True
+        try:
+            yield
+        finally:
+            self.is_repairing = False
 
     def _link_lost(self, node: str) -> None:
         for primary in self.primaries.values():

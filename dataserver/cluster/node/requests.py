@@ -5,6 +5,7 @@ whether the node was still in sync, and whether a write to the key had begun.
 """
 
 import asyncio
+import math
 import time
 from collections import Counter
 from collections.abc import Callable, Coroutine
@@ -21,12 +22,16 @@ from microfuge.dataserver.cluster.state import partition_of
 from microfuge.dataserver.server.calls import Caller, Read, Write
 from microfuge.dataserver.server.tenant import TenantState
 from microfuge.dataserver.storage.keyspace import scanned
+from microfuge.dataserver.storage.leveldb import Damaged
+from microfuge.dataserver.storage.record import Corrupt
 from microfuge.dataserver.wire import TryAgain
 
 MAX_WAITING = 2048
 MAX_WAITING_BYTES = 64 << 20
 """Of one tenant's requests that wait for other replicas."""
 HELD_READ_SECONDS = 2.0
+TAKEOVER_SECONDS = 4.0
+"""How long a scan waits for a sound primary, before it makes do with a damaged one."""
 
 
 class Requests:
@@ -36,11 +41,14 @@ class Requests:
         self._waiting_bytes: Counter[str] = Counter()
         self._replicas = replicas
         self._marks = replicas.local.marks
+        self._damage_met_at: dict[int, float] = {}
         self.meter = TrafficMeter(replicas.local.node)
 
     def read(self, tenant: TenantState, key: bytes, call: Read, now: float) -> None:
         replicas, item = self._replicas, (tenant.name, key)
         number = partition_of(tenant.name, key, len(self._marks))
+        if replicas.local.has_lost_marks and len(replicas.partitions[number].replicas) > 1:
+            raise TryAgain("this node's files are corrupt")
         if primary := replicas.primaries.get(number):
             judge = partial(self._judge_at_primary, primary, number, item, call.caller)
         else:
@@ -57,7 +65,13 @@ class Requests:
         if primary is None or self.stopping:
             raise TryAgain("this node is not the key's primary")
         primary.check_writable(tenant.name)
-        write = partial(primary.write, (tenant.name, key), call)
+
+        async def write() -> bool:
+            try:
+                return await primary.write((tenant.name, key), call)
+            except Corrupt as error:
+                raise self._met_corruption(primary, (tenant.name, key), error) from None
+
         self._answer_later(tenant.name, call.caller, call.number, call.held_bytes, write)
         self.meter.count(tenant.name, number, write=True)
 
@@ -69,13 +83,41 @@ class Requests:
             raise TryAgain("this node is not the partition's primary")
 
         async def read() -> object:
-            entries, following = await self._replicas.local.page(tenant, number, start)
+            try:
+                entries, following = await self._replicas.local.page(tenant, number, start)
+            except Damaged as error:
+                if self._has_another_try(number):
+                    raise TryAgain(str(error)) from None
+                entries, following = await self._replicas.local.page(tenant, number, start, True)
             await _vouch(primary, None, self._trusts_map())
             now_ms = tenant.keyspace.engines[0].now_ms()
             tenant.unbilled_out += sum(len(data) for _, data in entries)
-            return [row for each in entries if (row := scanned(*each, now_ms))], following
+            rows = [row for each in entries if (row := scanned(*each, now_ms))]
+            corrupt = [key for key, *fields in rows if len(fields) == 1]
+            if corrupt and self._has_another_try(number):
+                for key in corrupt:
+                    self._replicas.scrubber.mend_soon(tenant, number, key)
+                raise TryAgain("a record is corrupt")
+            return rows, following
 
         self._answer_later(tenant.name, caller, request, wire.PAGE_BYTES, read)
+
+    def _has_another_try(self, number: int) -> bool:
+        """Whether a scan should wait for another replica to take over, or to mend a record."""
+        since = self._damage_met_at.get(number, -math.inf)
+        if (now := time.monotonic()) > since + 2 * TAKEOVER_SECONDS:
+            self._damage_met_at[number] = since = now
+        has_followers = len(self._replicas.partitions[number].replicas) > 1
+        return has_followers and now < since + TAKEOVER_SECONDS
+
+    def _met_corruption(self, primary: Primary, item: Item, error: Corrupt) -> StoreError:
+        """The controller replaces a primary with a damaged file, and the scrub a corrupt record."""
+        if not primary.epoch.in_sync:
+            return error
+        if not isinstance(error, Damaged):
+            tenant = self._replicas.local.tenant(item[0])
+            self._replicas.scrubber.mend_soon(tenant, primary.epoch.number, item[1])
+        return TryAgain(str(error))
 
     def _check_follower(self, number: int, epoch: int, item: Item) -> None:
         replicas, partition = self._replicas, self._replicas.partitions[number]
@@ -96,11 +138,15 @@ class Requests:
             self._check_follower(number, epoch, item)
         except TryAgain as error:
             outcome = error
+        if isinstance(outcome, Corrupt):
+            outcome = TryAgain(str(outcome))
         return caller.answer(request, outcome)
 
     def _judge_at_primary(
         self, primary: Primary, number: int, item: Item, caller: Caller, request: int, outcome: Any
     ) -> int:
+        if isinstance(outcome, Corrupt):
+            outcome = self._met_corruption(primary, item, outcome)
         size_bytes = _size_of(outcome)
         trusted = self._trusts_map()
         if trusted and not (primary.deposed or item in self._marks[number]):

@@ -5,11 +5,12 @@ import contextlib
 import ipaddress
 import ssl
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Self
 
 from microfuge.core.errors import SettingsError, StoreError
+from microfuge.core.metrics import Metric, Sample
 from microfuge.core.net.tls import client_tls
 from microfuge.core.settings import Settings
 from microfuge.core.units import Address
@@ -18,11 +19,14 @@ from microfuge.dataserver.cluster.etcd.client import Etcd
 from microfuge.dataserver.cluster.etcd.mirror import Mirror
 from microfuge.dataserver.cluster.etcd.url import etcd_of
 from microfuge.dataserver.cluster.node.enrolment import enrol
+from microfuge.dataserver.cluster.node.health import Health
 from microfuge.dataserver.cluster.node.membership import Membership
+from microfuge.dataserver.cluster.node.purging import Purger
 from microfuge.dataserver.cluster.node.replicas import Replicas
 from microfuge.dataserver.cluster.node.requests import Requests
 from microfuge.dataserver.cluster.node.session import ClusterSession
 from microfuge.dataserver.cluster.policy import planner
+from microfuge.dataserver.cluster.replication import scrub
 from microfuge.dataserver.cluster.replication.local import LocalReplicas
 from microfuge.dataserver.cluster.replication.peers import Credentials
 from microfuge.dataserver.cluster.replication.storage import PartitionedDatabase, holds_records
@@ -34,6 +38,7 @@ from microfuge.dataserver.server.session import DataServerSession
 from microfuge.dataserver.storage.database import Database
 from microfuge.dataserver.storage.folder import DataFolder
 
+SAVE_AGAIN_SECONDS = 1.0
 LEAVE_SECONDS = 2.0
 LINGER_SECONDS = 0.1
 """For clients to see the map that we have just seen."""
@@ -69,7 +74,7 @@ class ClusterServer(DataServer):
             )
         _check_address(settings)
         self._token, self._tls = token, _peer_tls(settings)
-        self._unsaved: asyncio.Queue[state.ClusterMap] = asyncio.Queue(1)
+        self._unsaved = asyncio.Event()
 
     async def __aenter__(self) -> Self:
         own, tasks = self._settings.cluster, Tasks()
@@ -79,22 +84,34 @@ class ClusterServer(DataServer):
             self.identity = await enrol(self._etcd, folders, self._settings.tenants)
             self.node.partitions = self.identity.partitions
             local = LocalReplicas(self.node, self.identity.partitions)
-            self._membership = Membership(self._etcd, self.identity, own.lease)
+            saved = recovery.saved_in(folders[0])
+            last_map = saved.map if saved and saved.node == self.identity.node else None
+            self._membership = Membership(self._etcd, self.identity, own.lease, last_map)
             credentials = Credentials(self.identity, self._token, self._tls)
             self.replicas = Replicas(local, self._membership, credentials, own, tasks)
             self.replicas.announce(self._settings.tenants)
             self._requests = Requests(self.replicas)
+            self._health = Health(self.replicas)
             self._shares = Mirror(self._etcd, state.SHARES + self.identity.node, self._set_terms)
 
             await super().__aenter__()
             cleanup.push_async_exit(self._cleanup)
             await cleanup.enter_async_context(tasks)
             cleanup.callback(self.replicas.close)
-            await asyncio.to_thread(local.load_marks)
-            await self._membership.join(str(own.advertise or self.address), self._follow_map, tasks)
+            held = await asyncio.to_thread(local.load)
+            self.replicas.maybe_held |= held | {n for n, marks in enumerate(local.marks) if marks}
+            self._health.publish()
+            registration = state.Registration(
+                address=str(own.advertise or self.address),
+                protocol=state.PROTOCOL,
+                held={n: last_map.partitions[n].epoch if last_map else 0 for n in sorted(held)},
+            )
+            await self._membership.join(registration, self._follow_map, tasks)
             cleanup.push_async_callback(self._leave)
-            for job in (self._shares.follow, self._report, self._save_maps, self.replicas.purge):
+            for job in (self._shares.follow, self._report, self._save_maps, self._health.watch):
                 tasks.keep(job)
+            tasks.keep(Purger(self.replicas, self._etcd).run)
+            tasks.keep(self.replicas.scrubber.run)
             self._cleanup = cleanup.pop_all()
         return self
 
@@ -108,21 +125,34 @@ class ClusterServer(DataServer):
         await super().reload(settings)
         self.replicas.peers.dial_with(tls)
         self.replicas.announce(settings.tenants)
+        self._unsaved.set()
+
+    def samples(self) -> Iterator[Sample]:
+        yield from super().samples()
+        for outcome in scrub.OUTCOMES:
+            count = self.replicas.scrubber.records[outcome]
+            yield Metric.DATASERVER_SCRUBBED_RECORDS_TOTAL.at(count, outcome=outcome)
 
     def _new_session(self) -> DataServerSession:
         return ClusterSession(self, self.replicas, self._requests)
 
     def _follow_map(self, new: state.ClusterMap) -> None:
         self.replicas.adopt(new)
-        if self._unsaved.full():
-            self._unsaved.get_nowait()
-        self._unsaved.put_nowait(new)
+        self._unsaved.set()
 
     async def _save_maps(self) -> None:
         folder, trouble = self._settings.dataserver.data_dir, Trouble()
-        while new := await self._unsaved.get():
+        while await self._unsaved.wait():
+            self._unsaved.clear()
+            if (current := self._membership.map) is None or current.disputed_by:
+                continue
+            tenants = tuple(self._settings.tenants)
+            saved = recovery.SavedMap(node=self.identity.node, map=current, tenants=tenants)
             with trouble:
-                await asyncio.to_thread(recovery.save, folder, self.identity.node, new)
+                await asyncio.to_thread(recovery.save, folder, saved)
+                continue
+            await asyncio.sleep(SAVE_AGAIN_SECONDS)
+            self._unsaved.set()
 
     def _set_terms(self) -> None:
         """The controller's terms come before our own."""
@@ -134,7 +164,8 @@ class ClusterServer(DataServer):
         trouble = Trouble()
         while True:
             with trouble:
-                await self._membership.report(self._requests.meter.take_report())
+                space = await self._health.space()
+                await self._membership.report(self._requests.meter.take_report(space))
             await asyncio.sleep(planner.PERIOD_SECONDS)
 
     async def _leave(self) -> None:

@@ -39,6 +39,15 @@ class NodeLoad(NamedTuple):
     """The VOPs that each tenant has waiting for its turn."""
 
 
+class Space(NamedTuple):
+    """A node's disk, in bytes."""
+
+    room: int
+    """What it can take before it is full. Negative once it is."""
+    stored: dict[int, int]
+    """By partition."""
+
+
 class Traffic:
     """A tenant's reads, or its writes."""
 

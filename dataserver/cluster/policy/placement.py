@@ -8,15 +8,19 @@ node's floor.
 A partition whose reads are a large part of a node may get another replica instead of a move, where
 that helps more (MicroFuge's dynamic replication). Every replica takes every write, so this does
 nothing for one that is mostly written.
+
+Bytes come before load: a replica goes to a node that lacks the room for it only if it must have
+one and no node has.
 """
 
 import hashlib
 import heapq
+import math
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
-from microfuge.dataserver.cluster.policy.demand import Layout
+from microfuge.dataserver.cluster.policy.demand import Layout, Space
 
 OVERLOADED = 1.05
 """Of a node's capacity. With all tenants busy, the average node is at 1."""
@@ -32,6 +36,9 @@ HOT = 0.25
 SPARSE = 0.75
 """A node with less than this of its part of the replicas is filled up."""
 CANDIDATES = 4
+DISK_TAKES, DISK_SHEDS = 0.75, 0.85
+"""A node takes replicas up to the first share of the bytes that it may use, and sheds them past the
+second. The rest is for growth and for LevelDB's garbage."""
 
 
 class PartitionLoad(NamedTuple):
@@ -58,8 +65,19 @@ class Placement:
     """`capacities` has the nodes that may hold replicas. Any other is left out of the layout."""
 
     def __init__(
-        self, layout: Layout, loads: Sequence[PartitionLoad], capacities: Mapping[str, float]
+        self,
+        layout: Layout,
+        loads: Sequence[PartitionLoad],
+        capacities: Mapping[str, float],
+        spaces: Mapping[str, Space] = {},
     ) -> None:
+        self._sizes = [0] * len(layout)
+        for space in spaces.values():
+            for partition, size in space.stored.items():
+                self._sizes[partition] = max(self._sizes[partition], size)
+        self._usable = dict.fromkeys(capacities, math.inf)
+        self._usable |= {node: x.room + sum(x.stored.values()) for node, x in spaces.items()}
+        self._bytes = dict.fromkeys(capacities, 0)
         self.layout: list[tuple[str, ...]] = [()] * len(layout)
         self._loads = loads
         self._capacities = capacities
@@ -90,6 +108,20 @@ class Placement:
                 over.update(node for node in change[1] if self.pressure(node) > 1)
             else:
                 over.remove(fullest)
+
+    def relieve_disks(self) -> None:
+        """Take the largest replicas off each node that is short of room, while others have it."""
+        for node, held in self._held.items():
+            if self._bytes[node] < DISK_SHEDS * self._usable[node]:
+                continue
+            for partition in sorted(held, key=lambda each: (-self._sizes[each], each)):
+                nodes = self.layout[partition]
+                if self._bytes[node] < DISK_TAKES * self._usable[node]:
+                    break
+                if len(nodes) < len(self._held):
+                    target = self._roomiest(partition, len(nodes))
+                    if self._has_room(target, partition):
+                        self._set(partition, _replaced(nodes, node, target))
 
     def cooled(self, replicas: int) -> set[int]:
         """The partitions that have an extra replica, and would be far from hot without it."""
@@ -137,16 +169,22 @@ class Placement:
                     movable, key=lambda p: (sum(self._loads[p]), self.layout[p][0] == source, p)
                 )
                 nodes = self.layout[partition]
-                if self._pressure_with(node, partition, len(nodes)) <= RELIEVED:
+                fits = self._has_room(node, partition)
+                if fits and self._pressure_with(node, partition, len(nodes)) <= RELIEVED:
                     self._set(partition, _replaced(nodes, source, node))
                     return True
         return False
 
     def _roomiest(self, partition: int, replicas: int) -> str:
-        def fullness(node: str) -> tuple[float, float, bytes]:
+        def fullness(node: str) -> tuple[bool, float, float, bytes]:
             after = max(self._pressure_with(node, partition, replicas), RELIEVED)
             # Ties fall at random: reads can pass load only between nodes that share partitions.
-            return after, self._density(node, 1), _scattered(partition, node)
+            return (
+                not self._has_room(node, partition),
+                after,
+                self._density(node, 1),
+                _scattered(partition, node),
+            )
 
         return min(self._held.keys() - {*self.layout[partition]}, key=fullness)
 
@@ -168,6 +206,8 @@ class Placement:
             leaving = self._gain(source, -each[0], -each[1])
             hot = len(nodes) < most_replicas and load.reads / len(nodes) > HOT * capacity
             for target in sorted(targets.difference(nodes)):
+                if not self._has_room(target, partition):
+                    continue
                 if (gain := leaving + self._gain(target, *each)) > best_gain:
                     best, best_gain = (partition, _replaced(nodes, source, target)), gain
                 if hot and (gain := self._gain_of_replica(partition, target)) > best_gain:
@@ -190,6 +230,9 @@ class Placement:
         load, booked = self._load[node] + load, self._booked[node] + booked
         return pressure(load, booked, self._capacities[node])
 
+    def _has_room(self, node: str, partition: int) -> bool:
+        return self._bytes[node] + self._sizes[partition] < DISK_TAKES * self._usable[node]
+
     def _density(self, node: str, more: int = 0) -> float:
         return (len(self._held[node]) + more) / self._capacities[node]
 
@@ -199,6 +242,7 @@ class Placement:
                 load, booked = self._loads[partition].on_each(len(holders))
                 self._load[node] += sign * load
                 self._booked[node] += sign * booked
+                self._bytes[node] += sign * self._sizes[partition]
                 self._held[node] ^= {partition}
         self.layout[partition] = tuple(nodes)
 

@@ -14,6 +14,7 @@ from microfuge.dataserver.cluster.policy.demand import (
     ClusterDemand,
     Layout,
     NodeLoad,
+    Space,
     Traffic,
     Use,
     max_min_shares,
@@ -49,6 +50,8 @@ class Planner:
         self.allocator = WeightAllocator()
         self.spare: dict[str, float] = {}
         """The VOPs a second that reservations leave on each node, to be shared by weight."""
+        self.spaces: Mapping[str, Space] = {}
+        """Of the nodes that report their disks."""
         self._demands: dict[str, ClusterDemand] = {}
         self._capacities: dict[str, float] = {}
         self._loads: list[PartitionLoad] = []
@@ -122,8 +125,10 @@ class Planner:
         known = self._capacities or {"": 1.0}
         usual = sum(known.values()) / len(known)  # For a node that has yet to report.
         capacities = {node: known.get(node, usual) for node in sorted(nodes)}
-        placement = Placement(layout, self._loads or [PartitionLoad()] * len(layout), capacities)
+        loads = self._loads or [PartitionLoad()] * len(layout)
+        placement = Placement(layout, loads, capacities, self.spaces)
         placement.complete(replicas)
+        placement.relieve_disks()
         if tidy:
             cooled = placement.cooled(replicas)
             for partition in sorted(cooled & self._cooled):

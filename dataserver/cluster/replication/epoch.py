@@ -23,6 +23,8 @@ class PrimaryEpoch:
         self.number = number
         self.epoch = partition.epoch
         self.joining = partition.joining
+        self.in_sync = partition.replicas[1:]
+        """The followers that the map calls so."""
         self.followers = set(partition.replicas[1:])
         """Every write must reach these."""
         self.copying: str | None = None
@@ -64,6 +66,13 @@ class PrimaryEpoch:
         if not self.ended and node not in self._blamed:
             self._blamed.add(node)
             log.warning("the node %s has failed partition %d: %s", node, self.number, reason)
+            self.note("failed", node)
+
+    def end_copy(self, node: str, reason: str) -> None:
+        """For a cause that is not the node's fault. The controller asks for it again later."""
+        self.followers.discard(node)
+        if not self.ended and node not in self._blamed:
+            log.warning("cannot copy partition %d to the node %s: %s", self.number, node, reason)
             self.note("failed", node)
 
     def note(self, kind: Literal["copied", "failed", "yielded"], node: str) -> None:

@@ -9,6 +9,7 @@ epoch and has the caller as the primary. That is the fence: an old primary can f
     ["orphans", n, p, epoch]                          marks that no "settled" will come for
     ["compare", n, p, epoch, tenant, start, stop, [[key, digest], …]]
     ["copy", n, p, epoch, tenant, [[key, record], …]]
+    ["fetch", n, p, epoch, tenant, key]               for the scrub; from `state.PROTOCOL` 2 on
 
 This end names its tenants in its welcome, and after each reload in ["tenants", "name name …"].
 """
@@ -46,6 +47,7 @@ class FollowerHost(Protocol):
     partitions: Sequence[Partition]
     followers: dict[str, "Follower"]
     tenants: str
+    is_repairing: bool
 
 
 class Follower(ServedPeer):
@@ -96,6 +98,8 @@ class Follower(ServedPeer):
                 try:
                     if not (source := self._source(partition, epoch)):
                         raise StoreError("it is at another epoch")
+                    if self._host.is_repairing:
+                        raise StoreError("it is repairing its files")
                     result = self._carry_out(partition, source, [name, *fields])
                 except StoreError as error:
                     self.send("failed", number, str(error))
@@ -153,6 +157,10 @@ class Follower(ServedPeer):
                 )
             case ["copy", str(name), list(records)]:
                 return local.store(local.tenant(name), records)
+            case ["fetch", str(name), bytes(key)]:
+                if (name, key) in local.marks[partition]:
+                    raise StoreError("the key is being written")
+                return self._host.tasks.call(local.fetch(local.tenant(name), [key]))
         raise ProtocolError("an unknown message")
 
     async def _compare(

@@ -4,6 +4,7 @@ import asyncio
 import hashlib
 import heapq
 import itertools
+import operator
 import time
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
@@ -11,12 +12,13 @@ from typing import Any, NamedTuple
 
 from microfuge.core.errors import StoreError
 from microfuge.dataserver import wire
-from microfuge.dataserver.cluster.replication.storage import MARK, prefix_of
+from microfuge.dataserver.cluster.replication.storage import MARK, partitions_in, prefix_of
 from microfuge.dataserver.cluster.state import partition_of
 from microfuge.dataserver.server.calls import Read, Write
 from microfuge.dataserver.server.node import Node
 from microfuge.dataserver.server.tenant import TenantState
-from microfuge.dataserver.storage.database import Batch
+from microfuge.dataserver.storage.database import Batch, Database
+from microfuge.dataserver.storage.leveldb import Damaged
 from microfuge.dataserver.storage.usage import Io, thread_io
 
 Item = tuple[str, bytes]
@@ -41,12 +43,25 @@ class LocalReplicas:
         """By partition, the keys with a write that not every replica may have, and who sent it."""
         self._settled: dict[tuple[str, int], set[bytes]] = defaultdict(set)
         """By tenant and tier, marks to take off the disk with the next write."""
+        self.has_lost_marks = False
+        """Damage hides some, so that any key here may have a value that other replicas lack."""
 
-    def load_marks(self) -> None:
+    def load(self) -> set[int]:
+        """Read the marks, and return the partitions that have records. Blocks."""
+        held: set[int] = set()
         for name, tenant in self.node.tenants.items():
             for engine in tenant.keyspace.engines:
-                for key, _ in engine.database.under(MARK):
-                    self.marks[partition_of(name, key, len(self.marks))][name, key] = None
+                held.update(partitions_in(engine.database))
+                try:
+                    for key, _ in engine.database.under(MARK):
+                        self.marks[partition_of(name, key, len(self.marks))][name, key] = None
+                except Damaged:
+                    self.has_lost_marks = True
+        return held
+
+    def fails_writes(self, item: Item) -> bool:
+        keyspace = self.tenant(item[0]).keyspace
+        return keyspace.engines[keyspace.tier_of(item[1])].database.write_failure is not None
 
     def tenant(self, name: str) -> TenantState:
         if name not in self.node.tenants:
@@ -102,12 +117,21 @@ class LocalReplicas:
             writes.append(self._submit(tenant, call, call.size_bytes))
         return asyncio.gather(*writes)
 
-    async def page(self, tenant: TenantState, partition: int, start: bytes) -> Page:
+    async def page(
+        self, tenant: TenantState, partition: int, start: bytes, salvage: bool = False
+    ) -> Page:
+        """With `salvage`, damage is no error, and a `Gap` stands in a record's place."""
+
         def read() -> Page:
-            engines, prefix = tenant.keyspace.engines, prefix_of(partition)
-            entries = heapq.merge(*(engine.database.under(prefix, start) for engine in engines))
+            scan, prefix = Database.salvage if salvage else Database.under, prefix_of(partition)
+            scans = [scan(each.database, prefix, start) for each in tenant.keyspace.engines]
+            entries = heapq.merge(*scans, key=operator.itemgetter(0))
             page = _first_page(entries)
-            return Page(page, next(entries, (None,))[0])
+            for entry in entries:
+                if entry[0] != page[-1][0]:
+                    return Page(page, entry[0])
+                page.append(entry)  # A gap may share its key with a record on the other device.
+            return Page(page, None)
 
         page: Page = await self._read(tenant, read, lambda page: page.entries)
         return page

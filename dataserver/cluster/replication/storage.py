@@ -12,7 +12,8 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 from microfuge.dataserver.cluster.state import partition_of
-from microfuge.dataserver.storage.database import Database
+from microfuge.dataserver.storage.database import RECORD, Database
+from microfuge.dataserver.storage.leveldb import REGION_BYTES
 
 PARTITIONED, MARK = b"p", b"w"
 STEP_BYTES = 4 << 20
@@ -22,6 +23,20 @@ log = logging.getLogger(__name__)
 
 def prefix_of(partition: int) -> bytes:
     return PARTITIONED + partition.to_bytes(2)
+
+
+def partition_in(name: bytes) -> int | None:
+    """The partition of a record's name, or of its first few bytes."""
+    is_record = name.startswith(PARTITIONED) and len(name) >= REGION_BYTES
+    return int.from_bytes(name[len(PARTITIONED) : REGION_BYTES]) if is_record else None
+
+
+def partitions_in(database: Database) -> Iterator[int]:
+    """Those that have records. Blocks."""
+    start = 0
+    while (number := partition_in(database.next_name(prefix_of(start)))) is not None:
+        yield number
+        start = number + 1
 
 
 def holds_records(database: Database) -> bool:
@@ -35,7 +50,9 @@ class PartitionedDatabase(Database):
         self._tenant = tenant
         self._prefixes = [prefix_of(number) for number in range(partitions)]
         try:
-            if renamed := self._rename(super().entries(b"", None)):
+            # Not a scan, which would fail on damage that lies among the marks.
+            if self.next_name(RECORD).startswith(RECORD):
+                renamed = self._rename(super().entries(b"", None))
                 log.info("sorted %d records of the tenant %s into partitions", renamed, tenant)
         except BaseException:
             self.close()

@@ -30,5 +30,6 @@ class ClusterSettings(TokenSettings, Section):
     # A controller's.
     partitions: int | None = Field(default=None, ge=1, le=MAX_PARTITIONS)
     replicas: int | None = Field(default=None, ge=1, le=MAX_REPLICAS)
+    min_in_sync: int | None = Field(default=None, ge=1, le=MAX_REPLICAS)
     replace_after: Annotated[float, BeforeValidator(parse_duration)] = 60.0
     compact: bool = Field(default=True, strict=True)

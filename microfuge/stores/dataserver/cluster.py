@@ -19,12 +19,14 @@ from microfuge.dataserver.cluster.etcd import url as etcd_url
 from microfuge.dataserver.cluster.policy.windows import Windows
 from microfuge.dataserver.wire import TryAgain, checked_key
 from microfuge.stores.base import Store
-from microfuge.stores.dataserver.link import DataServerLink
+from microfuge.stores.dataserver.link import DataServerLink, NotStarted, once_started
 from microfuge.stores.dataserver.routes import Routes
 from microfuge.stores.dataserver.selector import Selector
 from microfuge.stores.dataserver.standalone import WriteCalls, records_in, tls_from
 
 PATIENCE_SECONDS = 10.0
+START_SECONDS = 10.0
+"""How long opening waits for a controller and a node that were started at the same time."""
 FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS = 0.005, 0.2
 
 
@@ -130,14 +132,15 @@ class _ClusterTenantStore(WriteCalls):
 
     async def _log_in(self) -> None:
         """To any one node, so that a wrong token is found now."""
-        failure = TryAgain("the cluster has no node that is up")
+        self._routes.require_map()
+        failure: TryAgain = NotStarted("the cluster has no node that is up")
         for node in self._routes.up:
             try:
                 await self._routes.link(self._name, node)
                 return
             except TryAgain as error:
                 failure = error
-        raise StoreError(str(failure))
+        raise failure
 
 
 class ClusterStore(_ClusterTenantStore):
@@ -154,9 +157,8 @@ class ClusterStore(_ClusterTenantStore):
     async def open(self) -> None:
         try:
             await self._routes.open()
-            await _ClusterTenantStore(
-                self._routes, wire.NO_TENANT if self._for_all else self._name
-            )._log_in()
+            name = wire.NO_TENANT if self._for_all else self._name
+            await once_started(_ClusterTenantStore(self._routes, name)._log_in, START_SECONDS)
         except BaseException:
             await self.close()
             raise

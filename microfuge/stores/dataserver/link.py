@@ -2,6 +2,8 @@
 
 import asyncio
 import ssl
+import time
+from collections.abc import Awaitable, Callable
 from typing import Any
 
 from microfuge.core.errors import OutcomeUnknown, StoreError
@@ -13,6 +15,11 @@ from microfuge.dataserver import wire
 from microfuge.stores import limits
 
 MAX_CALLS = 16_384
+START_RETRY_SECONDS = 0.1
+
+
+class NotStarted(wire.TryAgain):
+    """What was asked for is not there, and may only be starting."""
 
 
 class _Lost(Exception):
@@ -98,7 +105,10 @@ class DataServerLink:
         return await self._call(fields, StoreError, tries=1, pinned=True)
 
     async def write(self, *fields: Any) -> Any:
-        return await self._call(fields, OutcomeUnknown, tries=1)
+        try:
+            return await self._call(fields, OutcomeUnknown, tries=1)
+        except OutcomeUnknown as error:  # Behind a gateway, the text is all that a client sees.
+            raise OutcomeUnknown(f"{error}; the outcome is unknown") from None
 
     async def connect(self) -> _DataServerConnection:
         if self._closed:
@@ -150,7 +160,7 @@ class DataServerLink:
         raise failure(f"the connection to the dataserver at {self.address} was lost{cause}")
 
     async def _dial(self) -> _DataServerConnection:
-        connection = _DataServerConnection()
+        connection, passing = _DataServerConnection(), wire.TryAgain
         try:
             async with asyncio.timeout(limits.OPEN_TIMEOUT_SECONDS):
                 hello = "hello", wire.SERVICE, wire.VERSION, *self._login
@@ -160,5 +170,19 @@ class DataServerLink:
             cause = connection.refusal or "it closed the connection; check the port and TLS"
         except OSError as error:
             cause = describe(error)
-        failure = StoreError if connection.refusal else wire.TryAgain
+            passing = NotStarted if isinstance(error, ConnectionRefusedError) else passing
+        failure = StoreError if connection.refusal else passing
         raise failure(f"cannot use the dataserver at {self.address}: {cause}")
+
+
+async def once_started(step: Callable[[], Awaitable[object]], seconds: float) -> None:
+    """Repeat `step` for a while, if what it needs may still be starting."""
+    give_up_at = time.monotonic() + seconds
+    while True:
+        try:
+            await step()
+            return
+        except NotStarted:
+            if time.monotonic() > give_up_at:
+                raise
+        await asyncio.sleep(START_RETRY_SECONDS)

@@ -16,7 +16,7 @@ from microfuge.dataserver.cluster.etcd.url import EtcdPlace
 from microfuge.dataserver.cluster.state import ClusterMap
 from microfuge.dataserver.cluster.tasks import Tasks
 from microfuge.dataserver.wire import TryAgain
-from microfuge.stores.dataserver.link import DataServerLink
+from microfuge.stores.dataserver.link import DataServerLink, NotStarted
 
 SHUN_SECONDS = 1.0
 LAST_REPLIES_SECONDS = 0.1
@@ -47,11 +47,13 @@ class Routes:
         await self._cleanup.enter_async_context(self._etcd)
         await self._cleanup.enter_async_context(self._tasks)
         await self._mirror.refresh()
-        if ClusterMap.at(state.MAP, self._mirror.entries) is None:
-            raise StoreError(
+        self._tasks.keep(self._mirror.follow)
+
+    def require_map(self) -> None:
+        if self.map is None and ClusterMap.at(state.MAP, self._mirror.entries) is None:
+            raise NotStarted(
                 f"etcd has no cluster named {self._etcd.place.cluster}: start microfuge controller"
             )
-        self._tasks.keep(self._mirror.follow)
 
     async def close(self) -> None:
         await self._cleanup.aclose()

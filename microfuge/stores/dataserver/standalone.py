@@ -5,7 +5,7 @@ import json
 import ssl
 from abc import abstractmethod
 from collections.abc import AsyncIterator, Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, Self
 from urllib.parse import parse_qsl, unquote, unquote_to_bytes
 
 from microfuge.core.errors import SettingsError, StoreError
@@ -16,7 +16,21 @@ from microfuge.dataserver import wire
 from microfuge.dataserver.wire import checked_key
 from microfuge.stores import limits, urls
 from microfuge.stores.base import Store
-from microfuge.stores.dataserver.link import DataServerLink
+from microfuge.stores.dataserver.link import DataServerLink, once_started
+
+START_SECONDS = 3.0
+"""How long opening waits for a dataserver that was started at the same time."""
+
+
+class UnreadableRange(bytes):
+    """What `on_corrupt` gets for a damaged file: keys from this one up to `stop` may be lost."""
+
+    stop: bytes | None
+
+    def __new__(cls, start: bytes, stop: bytes | None) -> Self:
+        self = super().__new__(cls, start)
+        self.stop = stop
+        return self
 
 
 class WriteCalls(Store):
@@ -109,7 +123,8 @@ class DataServerStore(_ServerTenantStore):
         super().__init__(self._link_for(unquote(parts.username or "default")))
 
     async def open(self) -> None:
-        await (self._link_for(wire.NO_TENANT) if self._for_all else self._link).connect()
+        link = self._link_for(wire.NO_TENANT) if self._for_all else self._link
+        await once_started(link.connect, START_SECONDS)
 
     async def for_tenant(self, name: str, prefix: bytes) -> Store:
         if not self._for_all:
@@ -132,7 +147,7 @@ def records_in(
         if isinstance(fields[0], bytes):
             yield key, Record(*fields)
         elif on_corrupt:
-            on_corrupt(key)
+            on_corrupt(UnreadableRange(key, fields[1]) if fields[1:] else key)
         else:
             raise StoreError(fields[0])
 

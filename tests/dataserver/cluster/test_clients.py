@@ -75,3 +75,8 @@ async def test_the_controllers_terms_reach_the_nodes(cluster):
     await cluster.controller.reload(cluster.settings({"a": {"weight": 5, "reserved_gets": 100}}))
     tenants = [node.node.tenants["a"] for node in cluster.nodes.values()]
     await until(lambda: round(sum(each.terms.reserved_gets for each in tenants)) == 100)
+
+
+async def test_a_store_waits_for_a_cluster_that_was_started_with_it(cluster):
+    store, _ = await asyncio.gather(cluster.store(), cluster.start(nodes=1))
+    await store.put(b"k", b"v")

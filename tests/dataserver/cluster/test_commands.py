@@ -24,7 +24,9 @@ def reserved_gets(survey):
 
 
 async def test_an_operator_looks_at_a_cluster_backs_it_up_and_retires_a_node(tmp_path):
-    cluster = Cluster(tmp_path, {"tenants.shop": {"weight": 3, "reserved_gets": 100}})
+    cluster = Cluster(
+        tmp_path, {"tenants.shop": {"weight": 3, "reserved_gets": 100, "reserved_puts": 200}}
+    )
     cluster.add_controller("--replicas", 2, "--partitions", 6)
     for _ in range(3):
         cluster.add_node()
@@ -39,7 +41,7 @@ async def test_an_operator_looks_at_a_cluster_backs_it_up_and_retires_a_node(tmp
         assert "6 partitions of 2 replicas: 6 whole." in text
         assert all(str(address) in text for address in cluster.addresses)
         assert text.count("\nshop ") == 4
-        assert re.search(r"\nshop +all +100.0% +3 +100 +0 ", text), text
+        assert re.search(r"\nshop +all +100.0% +3 +100 +200 ", text), text
 
         code, text = await command("cluster", "drain", *etcd, cluster.addresses[0])
         assert (code, "can be stopped" in text) == (0, True), text

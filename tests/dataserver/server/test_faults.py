@@ -10,7 +10,9 @@ import pytest
 from microfuge.clients import Record, open_store
 from microfuge.core.errors import OutcomeUnknown, StoreError
 from microfuge.dataserver.storage.database import Database
-from tests.support.dataserver import dataserver, dataserver_process, store_of
+from tests.support.dataserver import dataserver, dataserver_process, store_of, until
+from tests.support.disks import emulate_disk_sizes, set_room, used_bytes
+from tests.support.relay import Relay
 
 TWO = {"a": {}, "b": {}}
 
@@ -55,16 +57,52 @@ async def test_a_nearly_full_disk_refuses_puts_until_it_has_room(tmp_path, monke
         await store.put(b"k", b"new")
 
 
-async def test_a_write_that_the_disk_refuses_stops_writes_and_not_reads(fails):
+async def test_a_write_that_the_disk_refuses_stops_writes_until_it_works_again(fails):
+    unlimited = resource.RLIM_INFINITY
     with dataserver_process() as server:
         async with open_store(f"dataserver://127.0.0.1:{server.port}") as store:
             await store.put(b"k", b"v")
-            resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (100_000, 100_000))
+            resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (100_000, unlimited))
             with fails("File too large", OutcomeUnknown):
                 await store.put(b"k", bytes(200_000))
-            with fails("no writes until a restart"):
+            with fails("no writes since one failed"):
                 await store.put(b"k", b"new")
             assert await store.get(b"k") == Record(b"v")
+            assert (await store.stats())["server"]["devices"][0]["failing"]
+            resource.prlimit(server.process.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))
+            await until(lambda: "takes writes again" in server.output())
+            assert await store.swap(b"k", Record(b"v"), Record(b"new"))
+
+
+@pytest.mark.parametrize("megabytes", [1, 12])
+async def test_deletes_give_a_full_disk_its_room_back(tmp_path, monkeypatch, fails, megabytes):
+    monkeypatch.setattr("microfuge.dataserver.server.disks.REST_SECONDS", 0.01)
+    emulate_disk_sizes(monkeypatch.setattr)
+    set_room(folder := tmp_path / "data", megabytes << 20)
+    keys, value = [], random.Random(1).randbytes(100_000)
+    async with dataserver(folder) as server, store_of(server) as store:
+        with fails("disk is full"):
+            while len(keys) < 20 * megabytes:
+                await store.put(key := b"%d" % len(keys), value)
+                keys.append(key)
+        set_room(folder, -1000)  # So that a compaction of the log alone does not end it.
+        await asyncio.gather(*map(store.delete, keys))
+        await until(lambda: used_bytes(folder) < 300_000 and not server.node.devices[0].full)
+        await store.put(b"k", value)
+
+
+async def test_a_write_whose_connection_is_lost_says_that_its_outcome_is_unknown(tmp_path, fails):
+    async with (
+        dataserver(tmp_path) as server,
+        Relay(server.address.port) as relay,
+        open_store(f"dataserver://a:secret-a@127.0.0.1:{relay.port}") as store,
+    ):
+        relay.hold_replies()
+        write = asyncio.create_task(store.put(b"k", b"v"))
+        await until(lambda: server.node.tenants["a"].account.puts.requests)
+        store._link.hang_up()
+        with fails("was lost; the outcome is unknown", OutcomeUnknown):
+            await write
 
 
 async def test_a_corrupt_record_is_an_error_and_touches_nothing_else(tmp_path, fails):

@@ -1,4 +1,7 @@
+import asyncio
 import os
+import subprocess
+from random import Random
 
 import pytest
 
@@ -6,6 +9,8 @@ from microfuge.clients import Record
 from microfuge.core.errors import SettingsError, StoreError
 from microfuge.stores.dataserver.backup import back_up, restore
 from tests.support.dataserver import dataserver, store_of
+from tests.support.disks import damage
+from tests.support.processes import MICROFUGE
 
 
 @pytest.fixture
@@ -55,6 +60,22 @@ async def test_a_corrupt_record_is_named_and_the_rest_are_saved(server, saved):
     skipped = []
     async with store_of(server) as store:
         assert (await back_up(store, saved, skipped.append), skipped) == (2, [b"bad"])
+
+
+async def test_a_flipped_bit_costs_a_backup_one_block_which_it_names(server, tmp_path):
+    keys, path = [b"k%03d" % number for number in range(600)], tmp_path / "saved"
+    async with store_of(server) as store:
+        await asyncio.gather(*(store.put(key, Random(key).randbytes(1500)) for key in keys))
+        damage(server.node.tenants["a"].keyspace.engines[0].database, b"k301")
+        await store.put(b"k301", b"written since")
+    command = [*MICROFUGE, "backup", "--store", f"dataserver://a:secret-a@{server.address}", path]
+    done = await asyncio.to_thread(subprocess.run, command, capture_output=True, text=True)
+    assert done.returncode == 1
+    assert done.stderr.splitlines()[0].endswith("may hide keys after b'k299' and before b'k303'")
+    assert "lacks 1 range of keys" in done.stderr
+    async with store_of(server, "b") as store:
+        assert await restore(store, path) == 598
+        assert {*keys} - {key async for key, _ in store.scan()} == {b"k300", b"k302"}
 
 
 async def test_a_failed_backup_leaves_the_last_one(server, saved):

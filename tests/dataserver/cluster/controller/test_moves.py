@@ -11,6 +11,7 @@ from microfuge.dataserver.cluster.policy.planner import Planner
 from microfuge.dataserver.cluster.state import FENCE_SECONDS, Note, Partition
 
 NODES = "abcde"
+some_faults = st.frozensets(st.sampled_from(["full", "failing", "corrupt"]), min_size=1)
 some_nodes = st.sets(st.sampled_from(NODES))
 
 
@@ -32,7 +33,9 @@ def test_every_step_keeps_the_safety_rules_and_calm_brings_rest(data):
         notes = {note for note in honest_notes(partitions) if data.draw(st.booleans())}
         notes |= {Note(0, partitions[0].epoch, "failed", node) for node in data.draw(some_nodes)}
         notes |= {Note(1, partitions[1].epoch - 1, "copied", node) for node in NODES}
-        facts = Facts(live, data.draw(some_nodes) - live, notes)
+        faults = data.draw(st.dictionaries(st.sampled_from(NODES), some_faults, max_size=3))
+        damaged = {(2, node) for node, each in faults.items() if "corrupt" in each}
+        facts = Facts(live, data.draw(some_nodes) - live, notes, faults=faults, damaged=damaged)
         targets = Planner().place(
             [each.target for each in partitions], data.draw(some_nodes) or "a", 3
         )
@@ -62,9 +65,23 @@ def test_a_replica_leaves_only_once_its_replacement_is_in_sync():
 
 def test_the_last_replicas_are_waited_for_unless_they_are_given_up():
     old = Partition(5, ("a", "b"))
-    facts = Facts({"c"}, {"a", "b"}, lost={"a"})
+    facts = Facts({"c"}, {"a", "b"}, lost={"a"}, survivors={0: "c"})
     assert advance([old], [("c",)], facts)[0][:2] == old[:2]
     assert advance([old], [("c",)], facts._replace(lost={"a", "b"}))[0][:2] == (6, ("c",))
+
+
+def test_nodes_that_are_all_corrupt_in_different_places_are_repaired_in_turn():
+    partitions, target = (Partition(1, ("a", "b", "c")),) * 3, [("a", "b", "c")] * 3
+    damaged = {(0, "a"), (1, "b"), (2, "c")}
+    for _ in range(40):
+        faults = {node: frozenset({"corrupt"}) for _, node in damaged}
+        facts = Facts({*"abc"}, set(), {*honest_notes(partitions)}, faults=faults, damaged=damaged)
+        partitions = advance(partitions, target, facts)
+        for number, each in enumerate(partitions):
+            assert (number, each.primary) not in damaged
+        damaged = {(n, x) for n, x in damaged if any(x in each.replicas for each in partitions)}
+    assert not damaged
+    assert all(each.at_rest for each in partitions)
 
 
 def test_few_copies_run_at_once_and_the_barest_partitions_go_first():

@@ -63,7 +63,8 @@ async def test_a_mirror_catches_up_after_a_cut_and_a_compaction(cluster, etcd):
             assert [each async for each in far.watch("", 0, 30)] == []
 
 
-async def test_a_member_that_is_down_is_passed_over(etcd):
+async def test_a_member_that_is_down_is_passed_over(etcd, monkeypatch):
+    monkeypatch.setattr("microfuge.stores.dataserver.cluster.START_SECONDS", 0.1)
     down = f"127.0.0.1:{free_port()}"
     async with Etcd(parse_etcd_url(f"http://{down},127.0.0.1:{etcd.port}/none")) as client:
         assert (await client.read(""))[0] == {}

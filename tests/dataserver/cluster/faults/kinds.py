@@ -1,4 +1,4 @@
-"""The faults. Each waits until it has bitten, and then puts right what it broke."""
+"""Faults of processes and links. Each waits until it has bitten, and then undoes itself."""
 
 import asyncio
 import contextlib
@@ -26,7 +26,7 @@ def _frozen(process):
         process.signal(signal.SIGCONT)
 
 
-async def _dropped(run, *numbers):
+async def dropped(run, *numbers):
     """Wait until these nodes are out of every partition that has another replica."""
     names = {run.name_of(number) for number in numbers}
 
@@ -53,14 +53,14 @@ def _controller(run, survey):
 @fault
 async def kill(run):
     await run.cluster.nodes[number := run.pick()].kill()
-    await _dropped(run, number)
+    await dropped(run, number)
     await run.revive()
 
 
 @fault
 async def freeze(run):
     with _frozen(run.cluster.nodes[number := run.pick()]):
-        await _dropped(run, number)
+        await dropped(run, number)
 
 
 @fault
@@ -86,7 +86,7 @@ def _shared(survey):
 async def isolate(run):
     """From etcd and every other node, while clients still reach it."""
     with run.network.cut(number := run.pick(), ETCD, *range(len(run.cluster.nodes))):
-        await _dropped(run, number)
+        await dropped(run, number)
 
 
 @fault
@@ -113,7 +113,7 @@ async def cut_migration(run):
     await asyncio.sleep(run.rng.uniform(0, 0.1))
     await run.cluster.nodes[number].kill()
     await admin.cancel_drain(run.cluster.client, name)
-    await _dropped(run, number)
+    await dropped(run, number)
     await run.revive()
 
 
@@ -139,7 +139,7 @@ async def freeze_controller(run):
 @fault
 async def cut_from_etcd(run):
     with run.network.cut(number := run.pick(), ETCD):
-        await _dropped(run, number)
+        await dropped(run, number)
 
 
 @fault
@@ -149,7 +149,7 @@ async def revoke_lease(run):
     with run.network.cut(number, ETCD, *range(len(run.cluster.nodes))):
         if entry := (await run.cluster.client.read(key))[0].get(key):
             await run.cluster.client.revoke(entry.lease)
-        await _dropped(run, number)
+        await dropped(run, number)
 
 
 @fault
@@ -158,7 +158,7 @@ async def kill_two(run):
     for number in numbers:
         await run.cluster.nodes[number].kill()
         await asyncio.sleep(run.rng.uniform(0, 1))
-    await _dropped(run, *numbers)
+    await dropped(run, *numbers)
     await run.revive()
 
 
@@ -178,7 +178,7 @@ async def quick_restart(run):
 @fault
 async def stop(run):
     run.cluster.nodes[number := run.pick()].signal(signal.SIGTERM)
-    await _dropped(run, number)
+    await dropped(run, number)
     await run.cluster.nodes[number].kill()
     await run.revive()
 

@@ -1,6 +1,7 @@
 """Callers that record everything that they ask and are told."""
 
 import asyncio
+import contextlib
 import itertools
 import random
 import time
@@ -29,6 +30,9 @@ class Load:
         self._numbers = itertools.count()
         self._hot = [self._new_key("hot") for _ in range(HOT_KEYS)]
         self._unknown = Counter()
+        self._may_work = asyncio.Event()
+        self._may_work.set()
+        self._working = 0
 
     def now(self):
         return time.monotonic() - self.started_at
@@ -38,10 +42,22 @@ class Load:
         keys = [self._new_key("ballast") for _ in range(BALLAST_KEYS)]
         await asyncio.gather(*(self.call(stores, "put", key, new=key) for key in keys))
 
+    @contextlib.asynccontextmanager
+    async def paused(self):
+        """No write is under way during the block."""
+        self._may_work.clear()
+        try:
+            while self._working:
+                await asyncio.sleep(PAUSE_SECONDS)
+            yield
+        finally:
+            self._may_work.set()
+
     async def work(self, stores, number):
         """Fight over the hot keys, and write others once, where a loss cannot be covered up."""
         rng, seen = random.Random(f"{self._seed} worker {number}"), {}
-        while True:
+        while await self._may_work.wait():
+            self._working += 1
             key, new = rng.choice(self._hot), f"v{next(self._numbers)}"
             match rng.choices(["get", "put", "swap", "delete", "once"], [6, 4, 3, 1, 2])[0]:
                 case "get":
@@ -57,6 +73,7 @@ class Load:
                     await self.call(stores, "delete", key)
                 case "once":
                     await self.call(stores, "put", self._new_key("once"), new=new)
+            self._working -= 1
             await asyncio.sleep(rng.uniform(0, PAUSE_SECONDS))
 
     async def probe(self, stores, name):

@@ -93,7 +93,7 @@ async def test_a_node_that_missed_a_tenants_removal_cannot_bring_its_records_bac
     await cluster.stop(cluster.nodes["n0"])
     await cluster.add_node("n0", tenants={"a": {}})
     name, number = (await cluster.add_node("n1")).identity.node, partition_of("b", b"k", 8)
-    complaint = f"partition {number}: it may have records of the tenant b"
+    complaint = f"partition {number} to the node {name}: it may have records of the tenant b"
     survey = await cluster.until(
         lambda s: complaint in caplog.text or name in s.map.partitions[number].replicas
     )

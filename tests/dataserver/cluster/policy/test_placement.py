@@ -3,6 +3,7 @@ from collections import Counter
 from hypothesis import given
 from hypothesis import strategies as st
 
+from microfuge.dataserver.cluster.policy.demand import Space
 from microfuge.dataserver.cluster.policy.placement import PartitionLoad, Placement
 
 FOUR = dict.fromkeys("abcd", 100.0)
@@ -98,3 +99,24 @@ def test_a_new_node_gets_its_part_and_nothing_else_moves(count, partitions):
 def test_only_a_lost_nodes_replicas_are_copied():
     before = idle([()] * 64, "abcde", 3)
     assert copies(before, idle(before, "abcd", 3)) == sum("e" in each for each in before)
+
+
+def on_disks(layout, usable, size=10):
+    spaces = {}
+    for node, most in usable.items():
+        stored = {number: size for number, nodes in enumerate(layout) if node in nodes}
+        spaces[node] = Space(most - sum(stored.values()), stored)
+    placement = Placement(layout, [PartitionLoad()] * len(layout), dict.fromkeys(usable, 1), spaces)
+    placement.complete(1)
+    placement.relieve_disks()
+    placement.fill_sparse_nodes()
+    return Counter(node for nodes in placement.layout for node in nodes)
+
+
+def test_a_node_takes_and_keeps_only_the_bytes_that_it_has_room_for():
+    assert on_disks([("a",)] * 12, {"a": 1000, "small": 50}) == {"a": 9, "small": 3}
+    halves = [("a",), ("small",)] * 6
+    assert on_disks(halves, {"a": 1000, "small": 75}) == {"a": 6, "small": 6}
+    assert on_disks(halves, {"a": 1000, "small": 65}) == {"a": 8, "small": 4}
+    assert on_disks(halves, {"a": 1000, "small": -5}) == {"a": 12}
+    assert on_disks(halves, {"a": 61, "small": 61}) == {"a": 6, "small": 6}

@@ -100,9 +100,9 @@ async def test_a_copy_is_not_complete_while_it_shows_a_write_that_a_follower_lac
     leader = primary.replicas.primaries[NUMBER]
     # The new node lacks the key, as the primary now does, so comparing finds nothing to send.
     new = await cluster.add_node("new")
-    await until(lambda: new.identity.node in leader._primary_epoch.followers)
-    await until(lambda: not leader._primary_epoch.copying or leader._locks._users["a", b"k"] > 1)
-    assert leader._primary_epoch.copying, (
+    await until(lambda: new.identity.node in leader.epoch.followers)
+    await until(lambda: not leader.epoch.copying or leader.locks._users["a", b"k"] > 1)
+    assert leader.epoch.copying, (
         "it would say that the key is gone, and the follower that it is not"
     )
     primary.replicas.peers.call = call
@@ -117,6 +117,7 @@ async def test_a_refused_write_does_not_hide_its_keys_mark_from_repair(cluster):
     store = await cluster.store()
     await store.put(b"k", b"old")
     primary.replicas.local.marks[NUMBER]["a", b"k"] = None  # As after a restart.
+    primary.replicas.primaries[NUMBER]._can_step_down = lambda: False
     primary.node.devices[0].check_space = lambda: None
     primary.node.devices[0].full = True
     with pytest.raises(StoreError, match="disk is full"):
@@ -245,6 +246,29 @@ async def test_writes_past_the_waiting_limit_are_repeated_by_the_client(cluster,
     await cluster.start(nodes=2)
     await fill(await cluster.store())
     assert len(held(cluster.nodes["n0"])) == len(KEYS)
+
+
+async def test_below_min_in_sync_a_partition_is_read_and_not_written(cluster, monkeypatch):
+    with pytest.raises(SettingsError, match="min_in_sync, 4, is more than the 3 replicas"):
+        await cluster.add_controller(cluster={"min_in_sync": 4})
+    cluster.own["min_in_sync"] = 2
+    primary, follower = replicas_of_k(cluster, await cluster.start(nodes=2))
+    store = await cluster.store()
+    await store.put(b"k", b"old")
+    with hung_disk(follower):  # A write that ends on too few replicas is not acknowledged.
+        write = asyncio.create_task(store.put(b"k", b"new"))
+        await until(lambda: held(primary)[b"k"].endswith(b"new"))
+        await follower._membership.leave()
+        with pytest.raises(OutcomeUnknown, match="min_in_sync"):
+            await write
+    await cluster.stop(follower)
+    with monkeypatch.context() as patch:
+        patch.setattr("microfuge.stores.dataserver.cluster.PATIENCE_SECONDS", 0.1)
+        with pytest.raises(StoreError, match=r"1 in sync is below cluster\.min_in_sync, 2"):
+            await store.put(b"k", b"refused")
+    assert await store.get(b"k") == Record(b"new")
+    await cluster.add_node("another")
+    await store.put(b"k", b"newest")
 
 
 async def test_a_tenant_that_a_replica_lacks_is_refused_and_harms_no_other(cluster):
