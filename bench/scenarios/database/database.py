@@ -2,6 +2,8 @@
 
 import asyncio
 import itertools
+import statistics
+import time
 from collections.abc import AsyncIterator
 from contextlib import ExitStack, asynccontextmanager
 
@@ -13,6 +15,7 @@ from microfuge.bench.scenarios.harness import linux, processes
 
 LOCK_SECONDS = 0.06
 """Within the deadline of the class that waits, so that a read which is sent can be on time."""
+PROBES = 3
 
 _SETTINGS = (
     "max_parallel_workers_per_gather=0",
@@ -50,6 +53,15 @@ class Database:
         async with self._turn:
             calls = {row["class"]: row["calls"] for row in await self._session.fetch(_COMPLETED)}
         return {each: calls.get(each.name, 0) for each in shop.CLASSES}
+
+    async def probe(self) -> float:
+        """Time the costliest query on the idle server, to see how fast the machine is just now."""
+        seconds = []
+        for _ in range(PROBES):
+            started_at = time.monotonic()
+            await self._session.fetch(shop.QUERIES[shop.TREND], 0)
+            seconds.append(time.monotonic() - started_at)
+        return statistics.median(seconds)
 
     async def scale_stars(self, factor: int) -> None:
         """Make the `stars` query read so many times its usual rows."""

@@ -11,6 +11,9 @@ from microfuge.bench.scenarios.database.systems import System
 from microfuge.report.model import Chart, Report, Series, Table
 from microfuge.report.spread import spread
 
+MAX_DRIFT = 4 / 3
+"""A change in the machine's speed past which a run is nearer to another of the default loads."""
+
 Figures = dict[str, Any]
 
 
@@ -39,16 +42,23 @@ def add_case(
     rates = spread((each.reads_per_second for each in capacities), ",.0f")
     report.findings.append(f"{case.name}: capacity was {rates} reads a second. Alone: {costs}.")
     for (load, system), own in results.items():
-        warnings = [text for result in own for text in result.lag.warnings()][:1]
-        causes = dict.fromkeys(cause for result in own for cause in result.failures)
-        warnings += [f"some requests failed: {'; '.join(causes)}"] if causes else []
-        report.warnings += [f"{case.name}, {system.name} at {load:g}: {x}" for x in warnings]
+        report.warnings += [f"{case.name}, {system.name} at {load:g}: {x}" for x in _warnings(own)]
     report.data.setdefault("cases", {})[case.name] = {
         "points": [
             {"load": load, "system": system.name, "missed": _missed(own), "runs": own}
             for (load, system), own in runs.items()
         ],
     }
+
+
+def _warnings(results: Sequence[Result]) -> list[str]:
+    warnings = [text for result in results for text in result.lag.warnings()][:1]
+    if causes := dict.fromkeys(cause for result in results for cause in result.failures):
+        warnings.append(f"some requests failed: {'; '.join(causes)}")
+    slowdown = median(result.slowdown for result in results)
+    if max(slowdown, 1 / slowdown) > MAX_DRIFT:
+        warnings.append(f"the machine's speed changed: queries took {slowdown:.2f} times as long")
+    return warnings
 
 
 def _figures(case: Case, result: Result, seconds: float) -> Figures:
@@ -69,6 +79,7 @@ def _figures(case: Case, result: Result, seconds: float) -> Figures:
     return {
         "missed": sum(own.missed for own in scored) / max(sum(own.offered for own in scored), 1),
         "capacity": result.capacity.reads_per_second,
+        "slowdown": result.slowdown,
         "store_busy": store_seconds / seconds,
         "classes": classes,
         "generator_lag": result.lag.as_json(),

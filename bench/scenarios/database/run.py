@@ -78,6 +78,8 @@ class Result:
     classes: dict[QueryClass, ClassResult]
     failures: Counter[str] = field(default_factory=Counter)
     lag: Lag = field(default_factory=Lag)
+    slowdown: float = 1.0
+    """How many times slower the machine was after the run than when its capacity was measured."""
 
 
 @dataclass
@@ -90,6 +92,8 @@ class Run:
     costs_before: Mapping[QueryClass, float]
     capacity: Capacity
     """In the window."""
+    probe_seconds: float
+    """Taken with the capacity."""
 
     async def measure(self, system: System, database: Database) -> Result:
         """Start the system, offer it the requests, and stop it with whatever it still holds."""
@@ -106,6 +110,7 @@ class Run:
                 # Hanging up first spares the server a request to cancel each query.
                 await stack.aclose()
         await database.end_other_sessions()
+        score.result.slowdown = await database.probe() / self.probe_seconds
         return score.result
 
     async def _with_writes(self, deployment: Deployment, targets: Targets) -> Targets:

@@ -67,9 +67,10 @@ class DatabaseScenario:
         before = capacity = await self._capacity(case, database, 1)
         if case.dearer:
             capacity = await self._capacity(case, database, DEARER)
-        timeline = Timeline.of(case, self.seconds)
+        probe_seconds, timeline = await database.probe(), Timeline.of(case, self.seconds)
         phases = timeline.phases(rate_for(case, capacity, load), load)
-        return Run(case, timeline, case.requests(phases, seed), before.costs, capacity)
+        requests = case.requests(phases, seed)
+        return Run(case, timeline, requests, before.costs, capacity, probe_seconds)
 
     async def _capacity(self, case: Case, database: Database, stars_factor: int) -> Capacity:
         await database.scale_stars(stars_factor)

@@ -38,13 +38,26 @@ def test_every_system_is_offered_the_same_reads_and_postgresql_counts_them(tmp_p
 
 
 @pytest.mark.slow
-def test_the_other_cases_run_and_a_plain_pool_collapses(tmp_path):
-    cases = scenario(tmp_path, "--cases misses,z*,d*,l*,t* --loads 4 --seconds 0.4")
-    assert cases["misses"]["points"][0]["missed"] > 0.5
-    dearer, usual = (by_class(cases[x]["points"][0], "cost") for x in ("dearer", "misses"))
-    assert dearer["stars"] > 3 * usual["stars"]
-    alone, *_, flooded = cases["tenants"]["points"]
+def test_a_plain_pool_collapses_and_a_class_becomes_dearer(tmp_path):
+    cases = scenario(tmp_path, "--cases misses,dearer --systems plain --loads 8 --seconds 0.4")
+    [usual], [dearer] = cases["misses"]["points"], cases["dearer"]["points"]
+    assert usual["missed"] > 0.5
+    assert by_class(dearer, "cost")["stars"] > 3 * by_class(usual, "cost")["stars"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["zipfian", "locks"])
+def test_reads_are_answered_beside_writes_and_locks(tmp_path, case):
+    flags = f"--cases {case} --systems careful,gateway --loads 0.5 --seconds 0.6"
+    assert all(point["missed"] < 1 for point in scenario(tmp_path, flags)[case]["points"])
+
+
+@pytest.mark.slow
+def test_only_the_cheap_tenant_is_scored_and_it_sends_the_same_beside_a_flood(tmp_path):
+    cases = scenario(tmp_path, "--cases tenants --systems gateway --seconds 0.4")
+    alone, flooded = cases["tenants"]["points"]
     assert by_class(alone, "offered") == by_class(flooded, "offered") | {"trend": 0}
+    assert by_class(flooded, "offered")["trend"] > 0
     assert flooded["missed"] == by_class(flooded, "missed")["item"]
 
 
