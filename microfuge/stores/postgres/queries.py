@@ -25,6 +25,9 @@ MAX_ROWS = 100_000
 
 _FINAL_SEMICOLON = re.compile(r";\s*(--[^\n']*\s*)*\Z")
 _DATA_EXCEPTION = "22"
+# In English, "unnamed portal parameter $1 = …". An error in a function has more lines, and a server
+# that lists the parameters of every failed query puts a colon before them.
+_BINDING_CONTEXT = re.compile(r"[^$:\n]*\$1.*")
 # No privilege; a lock that a read-only session may not take.
 _FORBIDDEN = (asyncpg.InsufficientPrivilegeError, asyncpg.ReadOnlySQLTransactionError)
 
@@ -150,12 +153,6 @@ async def _try_without_rows(connection: Connection, sql: str, parameters: int) -
 
 
 def _is_about_the_key(refusal: failures.Refused) -> bool:
-    """Tell a `$1` that did not convert from an error in the query, such as a division by zero.
-
-    The context of the first is one line about the parameter, in the server's language.
-    """
-    return (
-        refusal.sqlstate.startswith(_DATA_EXCEPTION)
-        and "$1" in refusal.context
-        and "\n" not in refusal.context
-    )
+    """Tell a `$1` that did not convert from an error in the query, such as a division by zero."""
+    is_data_exception = refusal.sqlstate.startswith(_DATA_EXCEPTION)
+    return is_data_exception and bool(_BINDING_CONTEXT.fullmatch(refusal.context))

@@ -88,13 +88,17 @@ async def test_the_key_is_converted_to_the_parameters_type_or_else_is_absent(sch
             assert await values(store, *keys) == [None] * (len(keys) - 1) + [b"6"], name
 
 
-async def test_an_error_in_the_query_is_no_absence_and_does_not_quote_the_key(schema, fails):
+@pytest.mark.parametrize("quoted_bytes", [0, 100])
+async def test_an_error_in_the_query_is_no_absence_and_hides_the_key(schema, fails, quoted_bytes):
     await schema.run(
         "create function parse(text) returns int language plpgsql"
         " as 'begin return (select $1::int from items limit 1); end'"
     )
     failing = {"a:": "select 1 / $1", "b:": "select name::int from items where $1 <> ''"}
-    async with schema.store(failing | {"c:": "select parse($1)"}) as store:
+    failing |= {"c:": "select parse($1)", "d:": "select $1::date"}
+    options = f"options=-clog_parameter_max_length_on_error={quoted_bytes}"
+    async with schema.store(failing, options) as store:
+        assert await store.get(b"d:never") is None
         with fails(r"the query for 'a:': PostgreSQL refused: division by zero \(22012\)"):
             await store.get(b"a:0")
         for key in (b"b:secret", b"c:secret"):
