@@ -35,6 +35,7 @@ class CacheServer:
         """Those that failed, or were given up, while it stopped."""
         self._settings = settings
         self._backend_for = backend_for
+        self._removed: list[Table] = []
         self._pool = MemoryPool(settings.cache.memory)
         self._registry = ConnectionRegistry(settings.server.max_connections)
         self._listeners = Listeners(settings.server, self._registry)
@@ -51,7 +52,7 @@ class CacheServer:
 
     async def __aenter__(self) -> Self:
         await self._listeners.arrange(self._settings, self.tenants)
-        chores = sweep_forever(self._pool), self._close_idle_forever()
+        chores = sweep_forever(self._pool), self._tidy_forever()
         self._chores = list(map(asyncio.create_task, chores))
         return self
 
@@ -68,7 +69,7 @@ class CacheServer:
         try:
             await self._listeners.arrange(settings, tenants, renew=True)
         except BaseException:
-            _remove(each for name, each in tenants.items() if name not in before)
+            self._remove(each for name, each in tenants.items() if name not in before)
             raise
         if settings.cache.memory != self._settings.cache.memory:  # else cache_memlimit stands
             self._pool.resize(settings.cache.memory)
@@ -76,7 +77,7 @@ class CacheServer:
         removed = [each for name, each in before.items() if name not in tenants]
         timeout = settings.store.timeout
         await asyncio.gather(*(drain(each.stats.connections, [each], timeout) for each in removed))
-        _remove(removed)
+        self._remove(removed)
 
     def samples(self) -> Iterator[Sample]:
         for name, tenant in self.tenants.items():
@@ -84,8 +85,8 @@ class CacheServer:
 
     def _tenants_for(self, settings: Settings) -> dict[str, CacheTenant]:
         """Return the tenants that these settings name, without changing the present ones."""
-        if len(self._pool.tables) + len(settings.tenants.keys() - self.tenants) > MAX_TABLES:
-            raise SettingsError(f"{MAX_TABLES} tenants have come and gone; more need a restart")
+        if len(self._removed) + len(settings.tenants.keys() | self.tenants) > MAX_TABLES:
+            raise SettingsError("too many removed tenants are still being freed; try again soon")
         users = read_users(settings.server.auth_file) if settings.server.auth_file else []
         tenants = {}
         for name, given in settings.tenants.items():
@@ -110,15 +111,26 @@ class CacheServer:
             service.set_deadlines(settings.tenants[name].deadline_rules())
             stats.settings = settings
 
-    async def _close_idle_forever(self) -> None:
+    def _remove(self, tenants: Iterable[CacheTenant]) -> None:
+        now = time.monotonic()
+        for service, _, _ in tenants:
+            service.table.set_weight(NO_WEIGHT)
+            service.table.flush(now, now)
+            self._removed.append(service.table)
+
+    def _free_removed(self) -> None:
+        """Close each removed tenant's table once the sweeper has emptied it."""
+        now, removed, self._removed = time.monotonic(), self._removed, []
+        for table in removed:
+            if len(table):
+                table.flush(now, now)  # A read that was under way may have filled it since.
+                self._removed.append(table)
+            else:
+                table.close()
+
+    async def _tidy_forever(self) -> None:
         idle_seconds = self._settings.server.idle_timeout
         while True:
             await asyncio.sleep(min(idle_seconds or 1, 1))
             self._registry.close_idle(idle_seconds)
-
-
-def _remove(tenants: Iterable[CacheTenant]) -> None:
-    now = time.monotonic()
-    for service, _, _ in tenants:
-        service.table.set_weight(NO_WEIGHT)
-        service.table.flush(now, now)
+            self._free_removed()

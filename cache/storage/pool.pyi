@@ -3,7 +3,8 @@ from microfuge.cache.storage.table import Table
 MAX_TABLES: int
 
 class MemoryPool:
-    tables: list[Table]
+    tables: list[Table | None]
+    """By owner. None marks the place of one that was closed."""
     shared: bool
     limit_bytes: int
     used_bytes: int

@@ -49,13 +49,23 @@ cdef class MemoryPool:
         return self.arena.mapped_bytes
 
     cdef int open_account(self, object table, double weight) except -1:
-        if self.count == MAX_ACCOUNTS:
+        cdef int owner = 0
+        while owner < self.count and self.accounts[owner].weight:  # a closed one has none
+            owner += 1
+        if owner == MAX_ACCOUNTS:
             raise ValueError("too many tenants")
-        self.accounts[self.count] = Account(0, 0, 0, -1)
-        self.set_weight(self.count, weight)
-        self.tables.append(table)
-        self.count += 1
-        return self.count - 1
+        self.accounts[owner] = Account(0, 0, 0, -1)
+        self.set_weight(owner, weight)
+        self.tables[owner : owner + 1] = [table]
+        self.count = len(self.tables)
+        return owner
+
+    def close_account(self, int owner):
+        """Free an empty table's place for another. It is for `Table.close` to call."""
+        self.total_weight -= self.accounts[owner].weight
+        self.accounts[owner].weight = 0
+        self.tables[owner] = None
+        self.shares_stale = True
 
     cdef int set_weight(self, int owner, double weight) except -1:
         if not weight > 0:

@@ -18,7 +18,7 @@ async def sweep_forever(pool: MemoryPool) -> None:
     while True:
         buckets, dead = STEP_BUCKETS, 0
         for table in itertools.islice(tables, min(STEP_TABLES, len(pool.tables))):
-            if len(table):
+            if table is not None and len(table):
                 dead += table.sweep(time.monotonic(), buckets)
                 buckets -= max(len(table), STEP_TABLES)
             if buckets <= 0:

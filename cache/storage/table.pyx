@@ -17,6 +17,11 @@ from microfuge.cache.storage.item cimport (
 cdef enum:
     STEP_BYTES = 256 * 1024  # well under a millisecond of moving or evicting
 
+# Where closed tables go, so that no path needs a check for them. Shared, it cannot be resized.
+cdef MemoryPool NO_MEMORY = MemoryPool(0)
+NO_MEMORY.open_account(None, 1)
+NO_MEMORY.shared = True
+
 
 cdef inline bint is_dead(Table table, Item* item, double now) noexcept:
     return item.drop_at <= now or item.used_tick <= table.flushed_tick
@@ -221,6 +226,14 @@ cdef class Table:
 
     def set_weight(self, double weight):
         self.pool.set_weight(self.owner, weight)
+
+    def close(self):
+        """Leave the pool, once empty. From then on nothing fits, whoever still holds the table."""
+        if self.index.items:
+            raise ValueError("the table still has items")
+        if self.pool is not NO_MEMORY:
+            self.pool.close_account(self.owner)
+            self.pool, self.owner = NO_MEMORY, 0
 
     def __len__(self):
         return self.index.items

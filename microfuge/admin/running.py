@@ -10,6 +10,7 @@ import uvloop
 
 from microfuge.admin.control import Control, S
 from microfuge.core.logs import start_logging
+from microfuge.core.net.listening import allow_open_files
 from microfuge.core.settings import Settings
 from microfuge.core.units import Address
 
@@ -23,6 +24,7 @@ log = logging.getLogger(__name__)
 class Runner:
     def __init__(self, role: str, load: Callable[[], Settings]) -> None:
         signal.signal(signal.SIGHUP, signal.SIG_IGN)  # until there is something to reload
+        allow_open_files()  # before a store opens any
         self._control = Control(role, load)
         self.settings = self._control.settings
         start_logging(self.settings.log.format)

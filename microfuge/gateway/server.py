@@ -1,6 +1,7 @@
 """Wires a cache server to a store and a scheduler, for tenants that may come and go."""
 
 import asyncio
+import logging
 from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
@@ -15,11 +16,14 @@ from microfuge.core.settings import Settings
 from microfuge.core.units import Address, format_size
 from microfuge.gateway.backend import Backend
 from microfuge.gateway.recorder import Recorder
+from microfuge.gateway.unprefixed import UnprefixedStore
 from microfuge.scheduler.local import LocalScheduler, new_queues
 from microfuge.scheduler.meter import limit_samples
 from microfuge.scheduler.remote.client import RemoteScheduler
 from microfuge.scheduler.remote.link import Login
 from microfuge.stores.base import Store
+
+log = logging.getLogger(__name__)
 
 
 @dataclass
@@ -27,6 +31,7 @@ class _Route:
     """One tenant's way to the store."""
 
     store: Store
+    prefix: bytes
     own: LocalScheduler
     shared: RemoteScheduler | None = None
     """It falls back on the gateway's own queues."""
@@ -43,8 +48,6 @@ class Gateway:
         self._settings = settings
         self._store = store
         self._recorder = recorder
-        self._parts: dict[tuple[str, bytes], Store] = {}
-        """They close only with the store, and a LevelDB cannot be opened twice."""
         self._queues = new_queues(settings.store.concurrency, settings.scheduler.miss_target)
         self._routes: dict[str, _Route] = {}
         self._tls = scheduler_tls(settings.scheduler.tls_ca)
@@ -58,6 +61,13 @@ class Gateway:
         return self.front.addresses
 
     async def open(self) -> None:
+        default = self._settings.tenants.get("default")
+        if default and default.store_prefix is None and self._prefix(self._settings, "default"):
+            log.warning(
+                "beside other tenants, the keys of the tenant default are stored under default:,"
+                ' so any that it stored while alone are hidden; give it store_prefix = "" to use'
+                ' those, or store_prefix = "default:" to end this warning'
+            )
         await self._add_routes(self._settings)
         self.front = CacheServer(self._settings, self._backend_for)
 
@@ -69,7 +79,7 @@ class Gateway:
             if self._prefix(settings, name) != self._prefix(self._settings, name):
                 raise SettingsError(
                     f"the store prefix of the tenant {name} would change, and hide its keys;"
-                    " if that is meant, restart"
+                    " give it its present one as store_prefix or, if the change is meant, restart"
                 )
         try:
             await self._add_routes(settings)
@@ -100,15 +110,18 @@ class Gateway:
         for name, tenant in settings.tenants.items():
             if name in self._routes:
                 continue
-            if (part := (name, self._prefix(settings, name))) not in self._parts:
-                self._parts[part] = await self._store.for_tenant(*part)
+            prefix = self._prefix(settings, name)
+            store = await self._store.for_tenant(name, prefix)
+            if self._store.uses_prefixes and not prefix:
+                store = UnprefixedStore(store)
             own = LocalScheduler(self._queues, settings.tenant(name))
-            route = self._routes[name] = _Route(self._parts[part], own)
+            route = self._routes[name] = _Route(store, prefix, own)
             if addresses := settings.scheduler.addresses:
                 route.shared = RemoteScheduler(
                     addresses, Login(name, tenant.secret), own, self._tls
                 )
                 links.append(route.shared)
+        self._reserve_prefixes()
         # All must have ended before a failure closes them.
         for error in await asyncio.gather(*(each.open() for each in links), return_exceptions=True):
             if error is not None:
@@ -124,6 +137,15 @@ class Gateway:
         routes, timeout = [*map(self._routes.pop, list(names))], self._settings.store.timeout
         await asyncio.gather(*(each.backend.close(timeout) for each in routes if each.backend))
         await asyncio.gather(*(each.shared.close() for each in routes if each.shared))
+        parts = [each.store for each in routes if each.store is not self._store]
+        await asyncio.gather(*(part.close() for part in parts))
+        self._reserve_prefixes()
+
+    def _reserve_prefixes(self) -> None:
+        taken = tuple(route.prefix for route in self._routes.values() if route.prefix)
+        for route in self._routes.values():
+            if isinstance(route.store, UnprefixedStore):
+                route.store.reserved = taken
 
     def _prefix(self, settings: Settings, name: str) -> bytes:
         return settings.store_prefix(name) if self._store.uses_prefixes else b""

@@ -72,7 +72,10 @@ class Store(ABC):
         return await self.get(key)
 
     async def for_tenant(self, name: str, prefix: bytes) -> "Store":
-        """Return the part of this open store that holds a tenant's keys. It closes with it."""
+        """Return the part of this open store that holds a tenant's keys.
+
+        It closes with the store. Unless it is the store itself, it may also be closed sooner.
+        """
         return _Prefixed(self, prefix) if prefix else self
 
     def with_queries(self, queries: Mapping[str, str]) -> Self:

@@ -55,6 +55,19 @@ class _Database(Store):
         return self._opened
 
 
+class _TenantDatabase(_Database):
+    """It is listed in `still_open` until it has closed, by itself or with the whole store."""
+
+    def __init__(self, node: str, engine: "Engine", still_open: set["_TenantDatabase"]) -> None:
+        super().__init__(node, engine)
+        self._still_open = still_open
+        still_open.add(self)
+
+    async def close(self) -> None:
+        await self._engine.close()
+        self._still_open.discard(self)
+
+
 class LevelDBStore(_Database):
     """The tenant `default`, and the way to the others in the same data folder."""
 
@@ -71,6 +84,7 @@ class LevelDBStore(_Database):
             raise SettingsError(f"cannot find the home folder in {path}") from None
         super().__init__(f"{socket.gethostname()}:{os.path.realpath(self._path)}")
         self._cleanup = AsyncExitStack()
+        self._tenants: set[_TenantDatabase] = set()
 
     async def open(self) -> None:
         require_plyvel()
@@ -81,18 +95,22 @@ class LevelDBStore(_Database):
             cleanup.callback(folder.close)
             self._opened = await Engine.open(await asyncio.to_thread(folder.tenant, "default"))
             cleanup.push_async_callback(self._opened.close)
+            cleanup.push_async_callback(self._close_tenants)
             self._cleanup = cleanup.pop_all()
 
     async def for_tenant(self, name: str, prefix: bytes) -> Store:
         if name == "default":
             return self
         engine = await self._engine.open(await asyncio.to_thread(self._folder.tenant, name))
-        self._cleanup.push_async_callback(engine.close)
-        return _Database(self._node, engine)  # Tenants share the disk, and so its queue.
+        # Tenants share the disk, and so its queue.
+        return _TenantDatabase(self._node, engine, self._tenants)
 
     async def close(self) -> None:
         # The folder must stay locked until the engine has closed, even if our caller gives up.
         await asyncio.shield(self._cleanup.aclose())
+
+    async def _close_tenants(self) -> None:
+        await asyncio.gather(*(tenant.close() for tenant in self._tenants))
 
 
 async def _bounded(call: Awaitable[T], failure: type[StoreError]) -> T:

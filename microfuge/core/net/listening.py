@@ -17,7 +17,7 @@ from microfuge.core.settings.schema import ServerSettings
 from microfuge.core.units import Address, Endpoint
 
 HANDSHAKE_SECONDS = 10.0
-RESERVED_FILES = 4096  # for the store's sockets and LevelDB's tables
+MAX_OPEN_FILES = 1 << 20  # Linux's usual ceiling, for where the hard limit is none
 
 
 class ListeningSockets:
@@ -30,7 +30,7 @@ class ListeningSockets:
         self._settings = settings
         self._tls = server_tls(settings)
         self._servers: dict[Address | str, asyncio.Server] = {}
-        _allow_open_files(settings.max_connections + RESERVED_FILES)
+        allow_open_files()
 
     async def add_all(
         self, wanted: Iterable[tuple[Endpoint, Callable[[], asyncio.Protocol]]]
@@ -128,8 +128,10 @@ def _cause(error: OSError | UnicodeError) -> str:
     return os.strerror(error.errno) if error.errno else str(error)
 
 
-def _allow_open_files(wanted: int) -> None:
+def allow_open_files() -> None:
+    """Raise the soft limit as far as it goes. Clients, tenants and stores all need files."""
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
-    if soft != resource.RLIM_INFINITY and soft < wanted:
-        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
-        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
+    allowed = MAX_OPEN_FILES if hard == resource.RLIM_INFINITY else hard
+    if soft != resource.RLIM_INFINITY and soft < allowed:
+        with contextlib.suppress(ValueError, OSError):  # The kernel's own ceiling is lower.
+            resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))

@@ -232,7 +232,8 @@ class Settings(Section):
 
         prefixes = sorted((self.store_prefix(name), name) for name in self.tenants)
         for (first, name), (second, other) in itertools.pairwise(prefixes):
-            if second.startswith(first):
+            # One tenant may have none. A gateway then refuses it the others' keys.
+            if second.startswith(first) and (first or not second):
                 raise ValueError(f"the store prefixes of the tenants {name} and {other} overlap")
         return self
 

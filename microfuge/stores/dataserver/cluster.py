@@ -152,6 +152,7 @@ class ClusterStore(_ClusterTenantStore):
         own = {name: text for name, text in parts.options.items() if not name.startswith("etcd_")}
         routes = Routes(_etcd_place(parts), token, tls_from(own))
         self._for_all = bool(token and not parts.user)
+        self.uses_prefixes = not self._for_all
         super().__init__(routes, parts.user or "default")
 
     async def open(self) -> None:

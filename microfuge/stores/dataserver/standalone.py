@@ -59,6 +59,9 @@ class _ServerTenantStore(WriteCalls):
     def __init__(self, link: DataServerLink) -> None:
         self._link = link
 
+    async def close(self) -> None:
+        await self._link.close()
+
     async def get(self, key: bytes) -> Record | None:
         fields = await self._link.read("get", checked_key(key))
         return None if fields is None else Record(*fields)

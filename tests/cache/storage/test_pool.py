@@ -87,3 +87,20 @@ def test_nobody_within_its_share_loses_an_item_to_another(seed):
         found = {key: item[0] for key in model if (item := table.get(key, 0))}
         assert found.items() <= model.items()
         assert len(found) == len(table)
+
+
+def test_a_closed_table_gives_up_its_place_and_can_harm_no_successor():
+    stays, leaves = tenants(1, 3)
+    pool = stays.pool
+    leaves.put(b"k", b"v", 0)
+    with pytest.raises(ValueError, match="still has items"):
+        leaves.close()
+    leaves.delete(b"k", 0)
+    leaves.close()
+    assert stays.share_bytes == 8 * MB
+    fill(stays, 10_000)
+    successor = Table(pool)
+    assert pool.tables == [stays, successor]
+    assert not leaves.put(b"k", b"v", 0)
+    fill(successor, 10_000)
+    assert successor.used_bytes == pytest.approx(4 * MB, rel=0.01)
