@@ -18,7 +18,7 @@ _STYLE = """
 .charts { display: flex; flex-wrap: wrap; gap: .5rem; margin-top: .8rem }
 .charts svg { flex: 1 1 17rem; max-width: 26rem; font-size: 11px }
 td svg { width: 22px; height: 8px; margin-right: .4rem }
-td:first-child { min-width: 9rem; overflow-wrap: anywhere }
+td:first-child { min-width: 9rem; word-break: break-all }
 td + td:not(.words) { white-space: nowrap }
 td.words, th.words { text-align: left }
 meter { width: 6rem }

@@ -1,6 +1,7 @@
 """Builds `Settings` from a TOML file and flags, or says in one line what is wrong."""
 
 import difflib
+import itertools
 import re
 import tomllib
 from collections.abc import Iterable
@@ -100,8 +101,13 @@ def _place_of(number: int, value: object) -> list[str | int] | None:
 
 def _tenants_named(text: str) -> set[str]:
     """Find tenants in the usual spellings, in a small part of the time that parsing takes."""
-    lines = "".join(_TENANTS_TABLE.findall(text))
-    return {*_TENANT_PATH.findall(text), *_FIRST_KEY.findall(lines)}
+    in_table = (key for x in _TENANTS_TABLE.finditer(text) for key in _FIRST_KEY.finditer(x[1]))
+    names = set()
+    for found in itertools.chain(_TENANT_PATH.finditer(text), in_table):
+        names.add(found[1])
+        if len(names) > MAX_TENANTS:
+            break
+    return names
 
 
 def _require_few_tenants(path: Path, tenants: object) -> None:

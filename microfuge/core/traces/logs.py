@@ -12,11 +12,12 @@ from microfuge.core.traces.vocabulary import meaning_of, op_of, plain
 
 MAX_JSON_FIELDS = 1000
 
-# Before the time come the client, the user and perhaps a virtual host. Whatever follows the size
-# differs from site to site.
+# Three parts: up to the [time], past a client that may be an IPv6 address in brackets; the quoted
+# request, with a method only if a path follows; and the status and size. The rest differs by site.
 _ENTRY = re.compile(
     r'[^\["]*+(?:\[[0-9a-f:.]*+\][^\["]*+)*+\[(\d\d?/\w{3}/\d{4}:[^\]]++|\d{4}-[^\]]++)\]\s++'
-    r'"([^"\\]*(?:\\.[^"\\]*)*)"\s+(\d{3}|-)\s+(\d+|-)(?!\S)'
+    r'"(?:([^ "\\]++) ++(?!"))?((?:[^ "\\]++|\\.| (?!HTTP/))*+)(?: HTTP/(?:[^"\\]++|\\.)*+)?"'
+    r"\s++(\d{3}|-)\s++(\d++|-)(?!\S)"
 )
 _REQUEST_LINE_NAMES = ("request", "requestline", "httprequest")
 _JSON_OBJECT = re.compile(r'\s*\{\s*"[^"]*"\s*:')
@@ -42,8 +43,7 @@ def open_access_log(lines: Iterator[str]) -> Table:
             if not all(entries):
                 cause = 'expected a log entry such as … [TIME] "GET /path HTTP/1.1" 200 512'
                 raise LineError(numbers[entries.index(None)], cause)
-            rows = [(x[1], *_method_and_path(x[2]), x[3], x[4]) for x in entries if x]
-            yield Batch(numbers, rows)
+            yield Batch(numbers, [entry.groups("") for entry in entries if entry])
 
     header = ["time", "method", "path", "status", "bytes"]
     return Table("access-log", header, batches(), has_other_rows=True)
@@ -97,12 +97,13 @@ def _method_and_path(request: str) -> tuple[str, str]:
     return (method, path) if path else ("", "")
 
 
-def _entries(lines: Iterator[str]) -> Iterator[tuple[list[int], list[str]]]:
+def _entries(lines: Iterator[str]) -> Iterator[tuple[Sequence[int], list[str]]]:
     """Yield batches of the lines that hold something, with their numbers."""
     first = 1
     while texts := list(itertools.islice(lines, BATCH_ROWS)):
-        filled = [text[0] != "#" and not text.isspace() for text in texts]
-        if any(filled):
+        if min(texts) >= "$":  # None starts with a space or a #, which sort before it.
+            yield range(first, first + len(texts)), texts
+        elif any(filled := [text[0] != "#" and not text.isspace() for text in texts]):
             numbers = itertools.compress(itertools.count(first), filled)
             yield list(numbers), list(itertools.compress(texts, filled))
         first += len(texts)

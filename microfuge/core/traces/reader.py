@@ -34,6 +34,8 @@ MAX_REQUESTS = 50_000_000
 MAX_WARNINGS = 10
 ROWS_PER_REPORT = 1 << 16
 
+# A file that ends within this many rows is not worth a look at its length.
+_SHORT_ROWS = 8192
 _RECORDING = re.compile(r"\W*microfuge trace (\w+)")
 
 
@@ -56,6 +58,8 @@ def read_trace(
 
 
 class _Reading:
+    """Fills `trace` from one file, up to the number of requests wanted."""
+
     def __init__(
         self, path: Path, options: TraceOptions, needs: Needs, on_rows: Callable[[int], None]
     ) -> None:
@@ -145,7 +149,7 @@ class _Reading:
         """Yield the rows that are requests, each with the cells needed, until there are enough."""
         width, needed = len(table.header), max(max(each.positions) for each in columns) + 1
         op = next((x for x in columns if x.field is Field.OP and table.has_other_rows), None)
-        first_blank = blanks = 0
+        first_left_out = left_out = 0
         for whole in itertools.chain([first], table.batches):
             while whole.rows and (room := self._room()):
                 lines, rows = whole.lines[:room], whole.rows[:room]
@@ -157,20 +161,18 @@ class _Reading:
                     )
                 if op and (unknown := {x for x in set(op.cells(rows)) if op_of(x) is None}):
                     kept = [cell not in unknown for cell in op.cells(rows)]
-                    first_blank = first_blank or lines[kept.index(False)]
-                    blanks += kept.count(False)
-                    lines, rows = (
-                        list(itertools.compress(lines, kept)),
-                        list(itertools.compress(rows, kept)),
-                    )
+                    first_left_out = first_left_out or lines[kept.index(False)]
+                    left_out += kept.count(False)
+                    lines = list(itertools.compress(lines, kept))
+                    rows = list(itertools.compress(rows, kept))
                 if rows:
                     yield Batch(lines, rows)
             if self.trace.is_cut:
                 break
-        if blanks:
+        if left_out:
             self._warn(
-                f"{counted(blanks, 'row')} with no known operation left out, the first on line"
-                f" {first_blank}"
+                f"{counted(left_out, 'row')} with no known operation left out, the first on line"
+                f" {first_left_out}"
             )
 
     def _read_records(self, batches: Iterator[packed.Records]) -> None:
@@ -219,13 +221,13 @@ class _Reading:
             counts[-1] -= totals[rows - 1] - room
         trace.rows += rows
         trace.requests += requests
-        is_due = trace.rows - self._reported >= ROWS_PER_REPORT
-        if trace.requests > MAX_REQUESTS or (is_due and not self._reported and self._is_too_long()):
+        is_long = trace.rows - rows < _SHORT_ROWS <= trace.rows
+        if trace.requests > MAX_REQUESTS or (is_long and self._is_too_long()):
             raise SettingsError(
                 f"{self._path}: more than {MAX_REQUESTS:,} requests; take the first of them with"
                 " --requests"
             )
-        if is_due:
+        if trace.rows - self._reported >= ROWS_PER_REPORT:
             self._reported = trace.rows
             self._on_rows(trace.rows)
 

@@ -1,13 +1,16 @@
 import json
+import shutil
 import sys
 
 import pytest
 from click.testing import CliRunner
+from playwright.sync_api import sync_playwright
 from pymemcache.client.base import Client
 
 from microfuge import SettingsError
 from microfuge.cli.plan.commands import plan
 from microfuge.core.settings.file import load_settings
+from tests.admin.test_page import QUIET
 from tests.bench.support import command
 from tests.support.processes import MICROFUGE, free_port, running
 from tests.support.public_data import public_data
@@ -164,3 +167,16 @@ def test_the_62_public_tenants_fit_on_11_servers():
     placed = [each for server in answer["servers"] for each in server["tenants"].values()]
     assert len(answer["servers"]) <= 11 and len(placed) == 62
     assert all(each["bound_seconds"] <= each["slo_seconds"] for each in placed)
+
+
+@pytest.mark.slow
+def test_a_long_name_leaves_every_column_of_the_report_in_view(run, tmp_path):
+    run(SERVER + tenant("W" * 64) + tenant("M" * 64, "1us"), "admit", "--html", tmp_path / "r.html")
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(
+            executable_path=shutil.which("chromium"), args=QUIET.split()
+        )
+        page = browser.new_page()
+        page.set_content((tmp_path / "r.html").read_text())
+        hidden = "sections => sections.map(each => each.scrollWidth - each.clientWidth)"
+        assert page.eval_on_selector_all("section", hidden) == [0, 0]

@@ -42,6 +42,13 @@ def test_service_times_are_in_their_formats_units(read):
         assert read(SAMPLES[name].text).values[Field.SERVICE][1] == second
 
 
+@pytest.mark.parametrize("path", ["/a b", '/\\"a\\"', "/[1]"])
+@pytest.mark.parametrize("version", ["", " HTTP/1.1"])
+def test_a_logged_path_is_taken_whole(read, path, version):
+    line = f'[::1]:80 - - [04/Mar/2025:12:00:00 +0000] "GET {path}{version}" 200 - "-" "a"\n'
+    assert keys(read(line)) == [path]
+
+
 def test_a_twitter_key_may_hold_commas(read):
     assert keys(read("0,a,b,3,1,1,get,0\n1,c,1,1,1,get,0\n", format="twitter")) == ["a,b", "c"]
 
