@@ -17,3 +17,7 @@ cdef class Writer:
     cdef int write(self, Buffer* out, Request* request, Result* result, double now) except -1:
         """Append the reply. `mid_reply` is left set while no other reply may come between."""
         raise NotImplementedError
+
+    cdef int hold_back(self, Buffer* out) except -1:
+        """Take the unfinished reply out of `out`, which is about to be sent and emptied."""
+        raise NotImplementedError

@@ -2,19 +2,46 @@
 
 cimport cython
 
-from microfuge.cache.protocol.buffer cimport Buffer, put, put_field, put_text
+from microfuge.cache.protocol.buffer cimport Buffer, discard, put, put_field, put_text
 from microfuge.cache.protocol.codec cimport Writer
 from microfuge.cache.protocol.meta_replies cimport echo_opaque, write_meta
 from microfuge.cache.protocol.request cimport (
     Op, Request, Result, Status, has_key, is_failure, is_retrieval,
 )
 
+cdef enum:
+    MAX_HELD_BYTES = 1024 * 1024  # of one multi-get's values; past it they are sent as they come
+
 
 @cython.final
 cdef class TextWriter(Writer):
-    cdef bytes failure  # of an earlier key in this retrieval
+    """A gateway holds back a multi-get's values until it knows that no key has failed.
+
+    A client that has seen a value may wait for END. It would then take the next reply's.
+    """
+
+    # Of the retrieval that is being answered.
+    cdef bytes failure  # an earlier key's
+    cdef size_t start   # where its part of `out` begins
+    cdef Buffer held    # its part of earlier turns
+    cdef bint streaming
+
+    def __dealloc__(self):
+        discard(&self.held)
+
+    cdef int hold_back(self, Buffer* out) except -1:
+        if self.streaming or self.held.length + out.length - self.start > MAX_HELD_BYTES:
+            self.streaming = True
+            self._put_back(out)
+        else:
+            put(&self.held, out.data + self.start, out.length - self.start)
+            out.length = self.start
+        self.start = 0
+        return 0
 
     cdef int write(self, Buffer* out, Request* request, Result* result, double now) except -1:
+        if self.spoiled:
+            return 0
         if request.meta:
             if not write_error(out, request, result):
                 return write_meta(out, request, result, now)
@@ -30,6 +57,8 @@ cdef class TextWriter(Writer):
         return put_text(out, "\r\n")
 
     cdef int _retrieval(self, Buffer* out, Request* request, Result* result) except -1:
+        if not self.mid_reply:
+            self.start, self.streaming = out.length, False
         if result.status == Status.DONE:
             put_text(out, "VALUE ")
             put(out, request.key.data, request.key.length)
@@ -46,6 +75,11 @@ cdef class TextWriter(Writer):
         self.mid_reply = request.more_keys
         if request.more_keys:
             return 0
+        if self.error_alone:
+            out.length = self.start
+            discard(&self.held)
+            self.error_alone, self.spoiled = False, self.streaming
+        self._put_back(out)
         if self.failure is None:
             return put_text(out, "END\r\n")
         # Clients stop reading at an error, so it takes the place of END.
@@ -53,6 +87,15 @@ cdef class TextWriter(Writer):
         put(out, self.failure, len(self.failure))
         self.failure = None
         return put_text(out, "\r\n")
+
+    cdef inline int _put_back(self, Buffer* out) except -1:
+        """No other reply comes inside this one, so what is held goes before all of `out`."""
+        if self.held.length:
+            put(&self.held, out.data, out.length)
+            out.length = 0
+            put(out, self.held.data, self.held.length)
+            discard(&self.held)
+        return 0
 
 
 cdef bint write_error(Buffer* out, Request* request, Result* result) except -1:

@@ -198,9 +198,11 @@ cdef class Backlog:
         Clients take any error for the end of a batch, and the rest of it for their next replies.
         """
         cdef Call answer = call
-        if call.defers_error:
+        if call.defers_error and call.request.quiet:
             self.failed = call
             return 0
+        if call.defers_error and not (call.request.meta or call.request.binary):
+            writer.error_alone = True
         if self.failed is not None and not (call.request.quiet or call.request.unordered):
             if call.batch == self.failed.batch:
                 answer = self.failed

@@ -259,6 +259,8 @@ cdef class ClientConnection:
             if self.ended and self.backlog.blocker is None:
                 self._release(data.length - used)
             return used
+        if self.writer is not None and self.writer.mid_reply and self._is_gateway():
+            self.writer.hold_back(&out)
         if out.length:
             if self.service is not None:
                 self.service.counters.bytes_written += out.length
@@ -288,6 +290,9 @@ cdef class ClientConnection:
 
     cdef Call _call(self, Request* request, uint64_t batch):
         return copy_request(self.service, request, self.received_at, batch)
+
+    cdef bint _is_gateway(self) noexcept:
+        return self.service is not None and self.service.backend is not None
 
     cdef bint _is_plain_cache(self) noexcept:
         return self.service is not None and self.service.backend is None
@@ -357,7 +362,9 @@ cdef class ClientConnection:
 
     cdef int _settle(self, bint wants_input) except -1:
         """Bring the socket into line with what the connection is waiting for."""
-        if self.ended and self.backlog.length == 0:
+        if (self.ended and self.backlog.length == 0) or (
+            self.writer is not None and self.writer.spoiled
+        ):
             return self.channel.close()
         if self.half_closed or self.finishing:
             self._linger(self.half_closed or (wants_input and self.backlog.length == 0))
@@ -379,7 +386,7 @@ cdef class ClientConnection:
 
     cdef int _release(self, size_t ignored_bytes) except -1:
         """The last write has been run, or is with the backend."""
-        if ignored_bytes and self.service is not None and self.service.backend is not None:
+        if ignored_bytes and self._is_gateway():
             log.warning("a connection ended with %d bytes that could not be run", ignored_bytes)
         self.backlog.clear()
         self.backlog = None

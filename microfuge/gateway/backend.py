@@ -202,7 +202,7 @@ class Backend:
         else:
             self._outcomes.count_read(call, "failed")
             log.warning("a read failed: %s", message)
-        if call.batch and call.quiet and not call.has_hint:
+        if call.batch and not call.has_hint:
             call.defers_error = self._on_reject(call) != "error"
         return _failed(message, error)
 

@@ -89,7 +89,7 @@ def test_pylibmc_stays_in_step_when_the_store_fails(binary):
         client.set("cached", "v")
         store.process.kill()
         store.process.wait()
-        assert client.get_multi(["cached", "a", "b"]) == {"cached": "v"}
+        assert client.get_multi(["cached", "a", "b"]) == ({"cached": "v"} if binary else {})
         with pytest.raises(pylibmc.Error):
             client.add("a", "v")
         assert client.get("cached") == "v"

@@ -79,3 +79,13 @@ async def test_the_read_that_ends_a_batch_carries_its_error_however_late_it_come
     reply = await read_reply(wire)
     assert (reply.opcode, reply.opaque, reply.status) == (Opcode.GETK, 7, 0x84)
     assert [each.value for each in await ask(wire, packet(Opcode.GETK, b"hit"))] == [b"v"]
+
+
+async def test_a_multi_get_that_fails_after_values_were_sent_ends_its_connection(gateway, store):
+    wire, _ = await gateway()
+    await wire.ask(set_command(b"large", bytes(600_000)))
+    value = b"VALUE large 0 600000\r\n%b\r\n" % bytes(600_000)
+    assert await wire.ask(b"get large large large absent\r\n") == value * 3 + b"END\r\n"
+    store.failure = StoreError("down")
+    wire.send(b"get large large large absent\r\nget large\r\n")
+    assert await wire.reader.read() == value * 3 + b"SERVER_ERROR down\r\n"

@@ -81,15 +81,18 @@ async def test_reads_on_one_connection_reach_the_store_together(store, gateway, 
     assert store.keys_of("get") == [b"a", b"b", b"c"]
 
 
-async def test_a_stalled_key_ends_its_multi_get_with_an_error(store, gateway):
-    wire, other = await gateway(store={"timeout": "200ms"})
+@pytest.mark.parametrize(
+    ("on_reject", "values"), [(None, b""), ("error", b"VALUE b 0 1\r\nv\r\n" * 2)]
+)
+async def test_a_stalled_key_fails_its_multi_get(store, gateway, on_reject, values):
+    tenants = {"default": {"on_reject": on_reject}}
+    wire, other = await gateway(store={"timeout": "200ms"}, tenants=tenants)
     await wire.ask(set_command(b"b", b"v"))
     store.hold("get")
-    wire.send(b"get a b\r\nget b\r\n")
-    assert await other.ask(b"get b\r\n") == value_reply(b"b", b"v")
-    assert await wire.replies() == (
-        b"VALUE b 0 1\r\nv\r\nSERVER_ERROR the store timed out\r\n" + value_reply(b"b", b"v")
-    )
+    hit = value_reply(b"b", b"v")
+    wire.send(b"get b\r\nget b a b\r\nget b\r\n")
+    assert await other.ask(b"get b\r\n") == hit
+    assert await wire.replies() == hit + values + b"SERVER_ERROR the store timed out\r\n" + hit
 
 
 @pytest.mark.parametrize(
