@@ -14,7 +14,7 @@ demo: .venv/built
 test: system-packages lint
 	$(BIN)/pytest --numprocesses 3 --dist loadfile --no-loadscope-reorder -m "not slow" $(ARGS)
 
-test-slow: system-packages .venv/built-dev
+test-slow: system-packages .venv/built-dev build/node/node_modules/memcached
 	$(BIN)/pytest --numprocesses 3 --dist loadfile -m slow $(ARGS)
 
 fuzz: .venv/built-dev
@@ -42,6 +42,10 @@ system-packages:
 clean:
 	rm -rf .venv build dist *.egg-info
 	find -L microfuge -name '*.so' -delete
+
+build/node/node_modules/memcached: | system-packages
+	mkdir -p build/node
+	npm install --silent --prefix build/node --no-save --no-package-lock memcached@2.2.2
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -33,7 +33,7 @@ class Metric(enum.Enum):
     RELOAD_FAILED = "1 if the latest reload was refused."
     CONNECTIONS = "Open connections."
 
-    READS_TOTAL = "Reads by how they ended. A hit is on time."
+    READS_TOTAL = "Reads by how they ended. Lateness is judged as the reply leaves."
     WRITES_TOTAL = "Writes by how they ended."
     REJECTIONS_TOTAL = "Rejected reads by reason."
     SHADOW_REJECTIONS_TOTAL = "Reads that were served, and would be rejected outside shadow mode."

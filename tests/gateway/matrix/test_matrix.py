@@ -101,7 +101,7 @@ async def driver_of(name):
 
 @contextlib.asynccontextmanager
 async def gateway_with(tight_prefix=None, on_reject=None):
-    """Yield its port, its store and a connection. Misses of keys with the prefix cannot be on time."""
+    """Yield its port, its store and a connection. No miss with the prefix can be on time."""
     store, deadlines = UnevenStore(), {tight_prefix: "1us"} if tight_prefix else {}
     for key, value in (CACHED | STORED).items():
         store.preload(key.encode(), value.encode())
@@ -177,7 +177,6 @@ async def test_a_client_sees_what_the_manual_says(name):
         await check_rejecting(driver)
         seen = await errors_seen(driver)
     suits = "unset" if seen[0] == "error" else '`"wait"`'
-    print("ROW", name, seen)
     assert [*seen, suits] == documented(name)
 
 
