@@ -50,9 +50,10 @@ def make_requests(rng):
     return requests, packet(Opcode.QUITQ) if in_binary else b"quit\r\n", values
 
 
-def settings_with(transport, certificate, folder, **server):
+def settings_with(transport, certificate, folder):
+    server = {}
     if transport == "tls":
-        server |= {"tls_cert": certificate[0], "tls_key": certificate[1]}
+        server = {"tls_cert": certificate[0], "tls_key": certificate[1]}
     place = f"unix:{folder}/s" if transport == "unix" else "127.0.0.1:0"
     return {"server": server, "tenants": {"shop": {"listen": place, "store_prefix": ""}}}
 
@@ -101,8 +102,7 @@ async def end_after_writes(store, transport, ending, seed, certificate, folder):
     store.preload(b"log", b"")
     store.preload(b"large", LARGE)
     store.hold("put")
-    idle = "50ms" if ending == "idle" else "0s"
-    settings = settings_with(transport, certificate, folder, idle_timeout=idle)
+    settings = settings_with(transport, certificate, folder)
     settings["store"] = {"timeout": "30s"}
     async with contextlib.AsyncExitStack() as stack:
         gateway = await stack.enter_async_context(gateway_server(store, **settings))
@@ -125,7 +125,9 @@ async def end_after_writes(store, transport, ending, seed, certificate, folder):
                 store.release()
                 await reloading
             else:
-                await asyncio.sleep(0.12 if ending == "idle" else rng.choice([0, 0.005]))
+                if ending == "idle":  # a real timeout could come before the writes do
+                    gateway.front._registry.close_idle(1e-9)
+                await asyncio.sleep(rng.choice([0, 0.005]))
                 store.release()
                 await until(lambda: held(store) == expected)
             assert held(store) == expected
