@@ -1,6 +1,7 @@
 """The gateway's pipeline inside the application: no proxy on the data path (Singh, chapter 5)."""
 
 import asyncio
+import itertools
 import math
 import time
 from collections.abc import Sequence
@@ -19,6 +20,7 @@ from microfuge.pipeline import Entry, Reads, Writes
 from microfuge.pipeline.remote_cache import RemoteCache
 from microfuge.scheduler.local import LocalScheduler, new_queues
 from microfuge.scheduler.meter import OutcomeMeter
+from microfuge.scheduler.policy.classifier import Classifier
 from microfuge.scheduler.remote.client import RemoteScheduler
 from microfuge.scheduler.remote.link import Login
 from microfuge.stores import Store, open_store
@@ -76,6 +78,8 @@ class DirectClient:
             LocalScheduler(new_queues(local_concurrency, MISS_TARGET)),
             tls_context,
         )
+        self._classifier = Classifier()
+        self._batches = itertools.count(1)
         self._cleanup: AsyncExitStack | None = None
 
     async def __aenter__(self) -> Self:
@@ -111,7 +115,8 @@ class DirectClient:
     ) -> tuple[bytes | None, ...]:
         """Read the keys concurrently. The first to fail raises its error, and ends the others."""
         when, checked = self._defaults.resolve(deadline, best_effort), [*map(self._checked, keys)]
-        tasks = [asyncio.create_task(self._get(key, when)) for key in checked]
+        batch = next(self._batches) if len(keys) > 1 else 0
+        tasks = [asyncio.create_task(self._get(key, when, batch)) for key in checked]
         try:
             return tuple(await asyncio.gather(*tasks))
         finally:
@@ -136,8 +141,9 @@ class DirectClient:
         counters = {**self._reads.counters, **self._writes.counters}
         return {**counters, **self._scheduler.stats(), "caches_up": self._cache.nodes_up}
 
-    async def _get(self, key: bytes, deadline: Deadline) -> bytes | None:
-        entry = await self._reads.get(key, deadline, self._timeout)
+    async def _get(self, key: bytes, deadline: Deadline, batch: int = 0) -> bytes | None:
+        name = self._classifier.classify(key, deadline.budget, time.monotonic())
+        entry = await self._reads.get(key, deadline, self._timeout, batch=batch, class_name=name)
         return None if entry is None else entry.value
 
     def _checked(self, key: bytes) -> bytes:

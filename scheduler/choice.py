@@ -10,14 +10,19 @@ from functools import partial
 
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
-from microfuge.scheduler.handle import OnVerdict, Scheduler, TicketHandle, Verdict
+from microfuge.scheduler.handle import OnVerdict, PagePart, Scheduler, TicketHandle, Verdict
+from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 from microfuge.scheduler.policy.ticket import Kind, Outcome
 
 
-def read_ticket(scheduler: Scheduler, nodes: Sequence[str]) -> TicketHandle:
+def read_ticket(
+    scheduler: Scheduler, nodes: Sequence[str], name: ClassName = UNCLASSED
+) -> TicketHandle:
     if len(nodes) == 1:
-        return scheduler.new_ticket(nodes[0], Kind.READ)
-    return _Choice([scheduler.new_ticket(node, Kind.READ) for node in random.sample(nodes, 2)])
+        return scheduler.new_ticket(nodes[0], Kind.READ, name)
+    return _Choice(
+        [scheduler.new_ticket(node, Kind.READ, name) for node in random.sample(nodes, 2)]
+    )
 
 
 class _Choice(TicketHandle):
@@ -28,19 +33,19 @@ class _Choice(TicketHandle):
         self._waiters: list[tuple[Deadline, OnVerdict]] = []
         self._chosen: TicketHandle | None = None
 
-    def add(self, deadline: Deadline, on_verdict: OnVerdict) -> None:
+    def add(self, deadline: Deadline, on_verdict: OnVerdict, page: PagePart | None = None) -> None:
         if self._chosen is not None:
-            self._chosen.add(deadline, on_verdict)
+            self._chosen.add(deadline, on_verdict, page)
             return
         self._waiters.append((deadline, on_verdict))
         if len(self._waiters) == 1:
             for rival in self._rivals:
-                rival.add(deadline, partial(self._heard, rival))
+                rival.add(deadline, partial(self._heard, rival), page)
 
-    def release(self, outcome: Outcome = Outcome.IGNORED, latency: float | None = None) -> None:
+    def release(self, outcome: Outcome = Outcome.IGNORED, seconds: float | None = None) -> None:
         for rival in self._rivals:
-            rival.release(outcome, latency)
-            rival.turn.remove_done_callback(self._pass_on_turn)  # or the two would be a cycle
+            rival.release(outcome, seconds)
+            rival.when_turn(None)  # or the two would be a cycle
 
     def _heard(self, rival: TicketHandle, verdict: Verdict) -> None:
         self._verdicts[rival] = verdict
@@ -49,14 +54,14 @@ class _Choice(TicketHandle):
         chosen, other = sorted(self._rivals, key=self._ends_in)
         other.release(Outcome.WITHDRAWN)
         self._chosen, self.node = chosen, chosen.node
-        chosen.turn.add_done_callback(self._pass_on_turn)
         (_, first), *later = self._waiters
         self._waiters.clear()
         first(self._verdicts[chosen])
         for deadline, on_verdict in later:
             chosen.add(deadline, on_verdict)
+        chosen.when_turn(self._pass_on_turn)
 
-    def _pass_on_turn(self, _: object) -> None:
+    def _pass_on_turn(self) -> None:
         self.end_wait(granted=self._chosen is not None and not self._chosen.dropped)
 
     def _ends_in(self, rival: TicketHandle) -> float:

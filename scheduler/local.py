@@ -1,72 +1,127 @@
 """The scheduler inside one process: a ticket queue for each store node, on the real clock."""
 
+import asyncio
 import time
 from collections import defaultdict
+from collections.abc import Iterator
 
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
 from microfuge.core.tenants import DEFAULT_TENANT, Tenant
-from microfuge.scheduler.handle import OnVerdict, TicketHandle, Verdict
+from microfuge.scheduler.handle import OnVerdict, PagePart, TicketHandle, Verdict
+from microfuge.scheduler.policy.call_class import CallClass
+from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 from microfuge.scheduler.policy.priority import PlannedQueue
-from microfuge.scheduler.policy.queue import TicketQueue
-from microfuge.scheduler.policy.ticket import Kind, Outcome, State, Ticket
+from microfuge.scheduler.policy.queue import REVIEW_SECONDS, Request, TicketQueue
+from microfuge.scheduler.policy.reservations import Reservations
+from microfuge.scheduler.policy.ticket import Kind, Outcome, Page, State, Ticket
 
-Queues = dict[str, TicketQueue]
+MAX_PAGE_PARTS = 4096  # nodes times classes; a multi-get of more is judged in pieces
+
+
+class ClockedQueue(TicketQueue):
+    """Reviews itself while tickets wait, so that a silent store does not keep them waiting."""
+
+    _is_watched = False
+
+    def watch(self) -> None:
+        if self.has_waiting and not self._is_watched:
+            self._is_watched = True
+            asyncio.get_running_loop().call_later(REVIEW_SECONDS, self._tick)
+
+    def _tick(self) -> None:
+        self._is_watched = False
+        self.review(time.monotonic())
+        self.watch()
+
+
+Queues = dict[str, ClockedQueue]
 """By store node."""
 
 
 def new_queues(concurrency: int | None, miss_target: float) -> Queues:
-    return defaultdict(lambda: TicketQueue(concurrency, miss_target))
+    reservations = Reservations()
+    return defaultdict(lambda: ClockedQueue(concurrency, miss_target, reservations))
+
+
+class Pages:
+    """The multi-get that one client is asking for, by node and class."""
+
+    def __init__(self) -> None:
+        self._number = 0
+        self._parts: dict[tuple[str, str], Page] = {}
+
+    def find(self, part: PagePart, node: str, class_name: ClassName) -> Page:
+        if part.number != self._number or len(self._parts) > MAX_PAGE_PARTS:
+            self._number, self._parts = part.number, {}
+        return self._parts.setdefault((node, class_name.text), Page(part.calls))
 
 
 class LocalHandle(TicketHandle):
-    def __init__(self, node: str, kind: Kind, queue: TicketQueue, tenant: Tenant) -> None:
+    def __init__(self, node: str, request: Request, queue: ClockedQueue, pages: Pages) -> None:
         super().__init__(node)
+        self.request = request
         self.ticket: Ticket | None = None
-        self._kind = kind
         self._queue = queue
-        self._tenant = tenant
+        self._pages = pages
 
-    def add(self, deadline: Deadline, on_verdict: OnVerdict) -> None:
-        on_verdict(self._verdict(time.monotonic(), deadline))
+    def add(self, deadline: Deadline, on_verdict: OnVerdict, page: PagePart | None = None) -> None:
+        whole = page and self._pages.find(page, self.node, self.request.class_name)
+        verdict = self._verdict(time.monotonic(), deadline, whole or None)
+        self._queue.watch()
+        on_verdict(verdict)
 
-    def release(self, outcome: Outcome = Outcome.IGNORED, latency: float | None = None) -> None:
+    def release(self, outcome: Outcome = Outcome.IGNORED, seconds: float | None = None) -> None:
         if self.ticket is not None:
-            self._queue.release(self.ticket, time.monotonic(), outcome, latency)
+            self._queue.release(self.ticket, time.monotonic(), outcome, seconds)
 
-    def _verdict(self, now: float, deadline: Deadline) -> Verdict:
-        queue, (budget, due_at, hard) = self._queue, deadline
+    def _verdict(self, now: float, deadline: Deadline, page: Page | None) -> Verdict:
+        queue = self._queue
         try:
             if self.ticket is None:
-                self.ticket = queue.request(
-                    now, self._kind, self._on_turn, due_at, hard, self._tenant
-                )
+                self.ticket = queue.request(now, self.request, self._hear_turn, deadline, page)
             else:
-                queue.share(self.ticket, now, due_at, hard)
+                queue.share(self.ticket, now, deadline, page)
         except Rejected as rejection:
-            if self._kind is Kind.WRITE:
+            if self.request.kind is Kind.WRITE:
                 self.end_wait(granted=False)
             elif self.ticket is None:
                 # Or a key whose deadline the store cannot meet would never be cached.
-                self.ticket = queue.request_spare(now, self._on_turn, budget, self._tenant)
+                self.ticket = queue.request_fill(
+                    now, self.request, self._hear_turn, deadline.budget
+                )
             return Rejected(rejection.reason)  # without the traceback's frames
         return self.ticket.expected
 
-    def _on_turn(self, ticket: Ticket) -> None:
+    def _hear_turn(self, ticket: Ticket) -> None:
         self.end_wait(granted=ticket.state is State.GRANTED)
 
 
 class LocalScheduler:
     def __init__(self, queues: Queues, tenant: Tenant = DEFAULT_TENANT) -> None:
         self._queues = queues
+        self._pages = Pages()
         self.tenant = tenant
 
-    def new_ticket(self, node: str, kind: Kind) -> TicketHandle:
-        return LocalHandle(node, kind, self._queues[node], self.tenant)
+    def new_ticket(self, node: str, kind: Kind, class_name: ClassName = UNCLASSED) -> TicketHandle:
+        request = Request(kind, self.tenant, class_name)
+        return LocalHandle(node, request, self._queues[node], self._pages)
+
+    def forget(self) -> None:
+        """The tenant has been removed."""
+        for queue in self._queues.values():
+            queue.forget(self.tenant.name)
+
+    def classes(self) -> Iterator[tuple[CallClass, float]]:
+        """Yield the tenant's classes at each node, with that node's parallelism."""
+        for queue in list(self._queues.values()):
+            if own := queue.tenants.get(self.tenant.name):
+                for each in list(own.tiers.classes.values()):
+                    yield each.call_class, queue.concurrency.parallelism
 
     def stats(self) -> dict[str, int]:
         queues, name = self._queues.values(), self.tenant.name
-        own = [queue.tenant_queues[name] for queue in queues if name in queue.tenant_queues]
+        own = [queue.tenants[name] for queue in queues if name in queue.tenants]
         stats = {
             "tickets_waiting": sum(each.waiting for each in own),
             "tickets_granted": sum(each.in_flight for each in own),

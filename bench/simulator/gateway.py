@@ -4,40 +4,48 @@ The table, the eviction weights and the ticket queue are the servers' own. Only 
 `microfuge/pipeline/reads.py` is restated here. The gateway's own work takes no time.
 """
 
-import heapq
-import itertools
 import math
+from abc import ABC, abstractmethod
 from collections import Counter, defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from random import Random
+from typing import Any, NamedTuple
 
 from microfuge.bench.simulator.sized_table import SizedTable
-from microfuge.bench.simulator.store import ModelStore
-from microfuge.bench.workloads import DeadlineMix
+from microfuge.bench.simulator.store import SimulatedStore
 from microfuge.cache.storage.miss_costs import MissCosts
 from microfuge.cache.storage.pool import MemoryPool
+from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
 from microfuge.core.limits import MISS_TARGET
 from microfuge.core.settings.schema import Eviction
-from microfuge.scheduler.policy.queue import TicketQueue
-from microfuge.scheduler.policy.ticket import Kind, Outcome, State, Ticket
+from microfuge.scheduler.policy.classifier import Classifier
+from microfuge.scheduler.policy.queue import Request, TicketQueue
+from microfuge.scheduler.policy.ticket import Outcome, State, Ticket
 
-Read = tuple[bytes, float]
-"""A key and its deadline."""
+
+class Read(NamedTuple):
+    key: bytes
+    deadline: float
+    label: str = ""
+    """What it is scored under."""
+    cost: float | None = None
+    """The mean seconds that its call takes alone, if not the store's usual."""
 
 
 class Score:
     """How the reads offered in one stretch of time ended. It is final once they all have."""
 
-    def __init__(self, mix: DeadlineMix, seconds: float) -> None:
+    def __init__(self, seconds: float) -> None:
         self.seconds = seconds
-        self._mix = mix
+        self.dropped = 0
+        """Of the rejected, those that had first been accepted."""
         self._counts: dict[str, Counter[str]] = defaultdict(Counter)
 
-    def add(self, deadline: float, ending: str) -> None:
-        self._counts[self._mix.label_of(deadline)][ending] += 1
+    def add(self, read: Read, ending: str) -> None:
+        self._counts[read.label][ending] += 1
 
     def count(self, *endings: str, label: str | None = None) -> int:
         """Count `hit`, `on time`, `late` or `rejected` reads, or with none named, all."""
@@ -48,19 +56,54 @@ class Score:
         return self.count(*endings, label=label) / max(self.count(label=label), 1)
 
 
+class SimulatedSystem(ABC):
+    """Something that takes reads and calls a store, under a virtual clock."""
+
+    def __init__(self, store: SimulatedStore, seed: int) -> None:
+        self.now = 0.0
+        self._store = store
+        self._random = Random(f"arrivals {seed}")
+
+    def offer(self, reads: Iterator[Read], rate: float, seconds: float) -> Score:
+        """Send Poisson arrivals at `rate` a second."""
+        score, end = Score(seconds), self.now + seconds
+        while (arrival := self.now + self._random.expovariate(rate)) < end:
+            self._run_until(arrival)
+            self._read(next(reads), score)
+        self._run_until(end)
+        return score
+
+    def drain(self) -> None:
+        while self._store.next_event < math.inf:
+            self._run_until(self._store.next_event)
+
+    def _run_until(self, moment: float) -> None:
+        while (event := self._store.next_event) <= moment:
+            self.now = event
+            if (call := self._store.advance()) is not None:
+                self._answered(call)
+        self.now = moment
+
+    @abstractmethod
+    def _read(self, read: Read, score: Score) -> None: ...
+
+    @abstractmethod
+    def _answered(self, call: Any) -> None: ...
+
+
 @dataclass(slots=True)
 class _Fill:
-    key: bytes
+    read: Read
+    request: Request
     budget: float
     ticket: Ticket = field(init=False)
-    waiters: list[tuple[float, float, Score]] = field(default_factory=list)
+    waiters: list[tuple[float, Read, Score]] = field(default_factory=list)
 
 
-class SimulatedGateway:
+class SimulatedGateway(SimulatedSystem):
     def __init__(
         self,
-        store: ModelStore,
-        mix: DeadlineMix,
+        store: SimulatedStore,
         *,
         cache_items: int = 0,
         eviction: Eviction = "adaptive",
@@ -69,74 +112,66 @@ class SimulatedGateway:
         seed: int = 0,
     ) -> None:
         """Unscheduled, every miss goes to the store at once, as with a cache on the side."""
-        self.now = 0.0
+        super().__init__(store, seed)
         self.queue = TicketQueue(None if scheduled else 1 << 30, miss_target)
-        self._store, self._mix, self._scheduled = store, mix, scheduled
+        self._scheduled = scheduled
         self._table = SizedTable(MemoryPool(cache_items), eviction) if cache_items else None
         self._costs = None
         if self._table is not None and scheduled and eviction == "adaptive":
             self._costs = MissCosts(self._table.queues)
-        self._random = Random(f"arrivals {seed}")
+        self._classifier = Classifier()
         self._fills: dict[bytes, _Fill] = {}
-        self._calls: list[tuple[float, int, _Fill]] = []
-        self._order = itertools.count()
 
-    def offer(self, reads: Iterator[Read], rate: float, seconds: float) -> Score:
-        """Send Poisson arrivals at `rate` a second."""
-        score = Score(self._mix, seconds)
-        end = self.now + seconds
-        while (arrival := self.now + self._random.expovariate(rate)) < end:
-            self._run_until(arrival)
-            self._read(*next(reads), score)
-        self._run_until(end)
-        return score
-
-    def drain(self) -> None:
-        while self._calls:
-            self._run_until(self._calls[0][0])
-
-    def _read(self, key: bytes, deadline: float, score: Score) -> None:
-        if self._table is not None and self._table.get(key, self.now, deadline):
-            score.add(deadline, "hit")
+    def _read(self, read: Read, score: Score) -> None:
+        if self._table is not None and self._table.get(read.key, self.now, read.deadline):
+            score.add(read, "hit")
             return
         try:
-            self._join(key, deadline).waiters.append((self.now + deadline, deadline, score))
-        except Rejected:
-            self._count(score, deadline, "rejected")
+            self._join(read).waiters.append((self.now + read.deadline, read, score))
+        except Rejected as rejection:
+            self._count(score, read, "rejected", rejection.reason)
 
-    def _join(self, key: bytes, deadline: float) -> _Fill:
-        due_at, hard = self.now + deadline, self._scheduled and deadline < math.inf
+    def _join(self, read: Read) -> _Fill:
+        key, budget, *_ = read
+        deadline = Deadline(budget, self.now + budget, self._scheduled and budget < math.inf)
         if self._scheduled and (fill := self._fills.get(key)):
-            fill.budget = min(fill.budget, deadline)
-            self.queue.share(fill.ticket, self.now, due_at, hard)
+            fill.budget = min(fill.budget, budget)
+            self.queue.share(fill.ticket, self.now, deadline)
             return fill
-        fill = self._fills[key] = _Fill(key, deadline)
+        request = Request(class_name=self._classifier.classify(key, budget, self.now))
+        fill = self._fills[key] = _Fill(read, request, budget)
         on_turn = partial(self._on_turn, fill)
         try:
-            fill.ticket = self.queue.request(self.now, Kind.READ, on_turn, due_at, hard)
+            fill.ticket = self.queue.request(self.now, request, on_turn, deadline)
         except Rejected:
-            fill.ticket = self.queue.request_spare(self.now, on_turn, deadline)
+            fill.ticket = self.queue.request_fill(self.now, request, on_turn, budget)
             raise
         return fill
 
     def _on_turn(self, fill: _Fill, ticket: Ticket) -> None:
         if ticket.state is State.GRANTED:
-            heapq.heappush(self._calls, (self._store.call(self.now), next(self._order), fill))
-        else:
-            del self._fills[fill.key]
+            self._store.begin(self.now, fill, fill.read.cost)
+            return
+        del self._fills[fill.read.key]
+        for _, read, score in fill.waiters:
+            self._count(score, read, "dropped")
 
-    def _run_until(self, moment: float) -> None:
-        while self._calls and self._calls[0][0] <= moment:
-            self.now, _, fill = heapq.heappop(self._calls)
-            self._fills.pop(fill.key, None)
-            self.queue.release(fill.ticket, self.now, Outcome.ANSWERED)
-            if self._table is not None:
-                self._table.put(fill.key, b"", self.now, flags=1, deadline=fill.budget)
-            for due_at, deadline, score in fill.waiters:
-                self._count(score, deadline, "on time" if self.now <= due_at else "late")
-        self.now = moment
-
-    def _count(self, score: Score, deadline: float, ending: str) -> None:
-        score.add(deadline, ending)
+    def _answered(self, fill: _Fill) -> None:
+        key, name, discount = fill.read.key, fill.request.class_name.text, 0
+        self._fills.pop(key, None)
+        self.queue.release(fill.ticket, self.now, Outcome.ANSWERED)
         if self._costs is not None:
-            self._costs.record(deadline, on_time=ending == "on time")
+            self._costs.record_call(name, self.now - fill.ticket.granted_at)
+            discount = self._costs.discount(name)
+        if self._table is not None:
+            self._table.put(key, b"", self.now, flags=1, deadline=fill.budget, discount=discount)
+        for due_at, read, score in fill.waiters:
+            self._count(score, read, "on time" if self.now <= due_at else "late")
+
+    def _count(self, score: Score, read: Read, ending: str, reason: str = "") -> None:
+        score.add(read, "rejected" if ending == "dropped" else ending)
+        score.dropped += ending == "dropped"
+        if self._costs is not None:
+            self._costs.record(
+                read.deadline, on_time=ending == "on time", shed=reason == "overload"
+            )

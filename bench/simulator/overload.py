@@ -47,9 +47,14 @@ class Figures(NamedTuple):
         return [name for name, met in goals.items() if not met]
 
 
+def read_of(key: bytes, mix: DeadlineMix) -> Read:
+    deadline = mix.deadline_of(key)
+    return Read(key, deadline, mix.label_of(deadline))
+
+
 def cold_reads(mix: DeadlineMix, seed: int) -> Iterator[Read]:
-    keys = (b"%d:%d" % (seed, number) for number in itertools.count())
-    return ((key, mix.deadline_of(key)) for key in keys)
+    keys = (b"user%d:%d" % (seed, number) for number in itertools.count())
+    return (read_of(key, mix) for key in keys)
 
 
 def simulate_overload(case: Case, seed: int = 0, calls: int = 10_000) -> Figures:
@@ -57,7 +62,7 @@ def simulate_overload(case: Case, seed: int = 0, calls: int = 10_000) -> Figures
     store = ModelStore(case.slots, case.mean, case.shape, seed)
     slowest = case.mean * max(case.slowdown, 1)
     mix = DEFAULT_MIX.scaled((case.deadline_mean or slowest) / REFERENCE_MEAN)
-    gateway = SimulatedGateway(store, mix, seed=seed)
+    gateway = SimulatedGateway(store, seed=seed)
     reads = cold_reads(mix, seed)
 
     def offer(load: float, seconds: float) -> Score:

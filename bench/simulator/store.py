@@ -1,10 +1,11 @@
-"""The timing of an emulated or simulated store: N slots, first come first served."""
+"""The timing of emulated and simulated stores: slots that serve in order, or a shared processor."""
 
 import heapq
+import itertools
 import math
 from collections import Counter, defaultdict
 from random import Random
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Protocol
 
 Shape = Literal["lognormal", "pareto"]
 
@@ -12,6 +13,8 @@ PARETO_INDEX = 1.8  # the variance is infinite
 PARETO_CAP = 200  # times the mean
 # Of the mean: the time on the wire and in drivers, which holds no slot. As measured live.
 ROUND_TRIP = 0.06
+DATABASE_ROUND_TRIP_SECONDS = 0.0002
+QUERY_SIGMA = 0.3  # one query over like rows varies far less than a disk does
 
 
 class StoreModel(NamedTuple):
@@ -59,11 +62,11 @@ class SlotTiming:
         self._random = Random(seed)
         self._free_at = [0.0] * model.slots
 
-    def book(self, now: float, key: bytes = b"") -> float:
-        """Return when a call that arrives now will end."""
+    def book(self, now: float, key: bytes = b"", mean: float | None = None) -> float:
+        """Return when a call that arrives now will end. It may have a `mean` of its own."""
         if self._key_seed:
             self._random.seed(self._key_seed + key)
-        service_time = self.mean * self._draw()
+        service_time = (mean or self.mean) * self._draw()
         ends_at = max(now, self._free_at[0]) + service_time
         heapq.heapreplace(self._free_at, ends_at)
         group = key[: key.rfind(b":") + 1]
@@ -88,16 +91,84 @@ class SlotTiming:
         return min(scale * self._random.paretovariate(PARETO_INDEX), PARETO_CAP)
 
 
-class ModelStore(SlotTiming):
-    """The simulator's store, which has no network to add a round trip."""
+class SimulatedStore(Protocol):
+    def begin(self, now: float, call: Any, mean: float | None) -> None: ...
 
-    def __init__(self, slots: int, mean: float, shape: Shape = "lognormal", seed: int = 0) -> None:
-        super().__init__(StoreModel(slots, mean), f"store {seed}", shape=shape)
+    @property
+    def next_event(self) -> float:
+        """When `advance` must next be called. It is infinite while the store is idle."""
+
+    def advance(self) -> Any:
+        """Go to the next event, and return the call that is answered then, if one is."""
+
+
+class ModelStore(SlotTiming):
+    """The simulator's store with slots. It has no network, so it adds a round trip itself."""
+
+    def __init__(
+        self,
+        slots: int,
+        mean: float,
+        shape: Shape = "lognormal",
+        seed: int = 0,
+        sigma: float = StoreModel().sigma,
+    ) -> None:
+        super().__init__(StoreModel(slots, mean, sigma), f"store {seed}", shape=shape)
+        self._answers: list[tuple[float, int, Any]] = []
+        self._order = itertools.count()
 
     @property
     def capacity(self) -> float:
         return self.slots / self.mean
 
-    def call(self, now: float) -> float:
-        """Return when a call made now ends."""
-        return self.book(now) + self.mean * ROUND_TRIP
+    def begin(self, now: float, call: Any, mean: float | None = None) -> None:
+        answered_at = self.book(now, mean=mean) + self.mean * ROUND_TRIP
+        heapq.heappush(self._answers, (answered_at, next(self._order), call))
+
+    @property
+    def next_event(self) -> float:
+        return self._answers[0][0] if self._answers else math.inf
+
+    def advance(self) -> Any:
+        return heapq.heappop(self._answers)[2]
+
+
+class SharedProcessor(ModelStore):
+    """A database: all calls run at once, and share `slots` cores equally."""
+
+    def __init__(self, cores: int, mean: float, seed: int = 0, sigma: float = QUERY_SIGMA) -> None:
+        super().__init__(cores, mean, seed=seed, sigma=sigma)
+        self._running: list[tuple[float, int, Any]] = []
+        """By the value of `_served` at which each ends."""
+        self._served = self._served_at = 0.0
+
+    def begin(self, now: float, call: Any, mean: float | None = None) -> None:
+        self._serve_until(now)
+        ends = self._served + (mean or self.mean) * self._draw()
+        heapq.heappush(self._running, (ends, next(self._order), call))
+
+    @property
+    def next_event(self) -> float:
+        return min(self._next_end, super().next_event)
+
+    def advance(self) -> Any:
+        if super().next_event <= (now := self._next_end):
+            return super().advance()
+        self._serve_until(now)
+        _, order, call = heapq.heappop(self._running)
+        heapq.heappush(self._answers, (now + DATABASE_ROUND_TRIP_SECONDS, order, call))
+        return None
+
+    @property
+    def _speed(self) -> float:
+        return self.slots / max(len(self._running), self.slots)
+
+    @property
+    def _next_end(self) -> float:
+        if not self._running:
+            return math.inf
+        return self._served_at + max(self._running[0][0] - self._served, 0) / self._speed
+
+    def _serve_until(self, now: float) -> None:
+        self._served += (now - self._served_at) * self._speed
+        self._served_at = now

@@ -8,7 +8,7 @@ from statistics import fmean
 
 from microfuge.bench.simulator.eviction import Access, replay
 from microfuge.bench.simulator.gateway import Read, SimulatedGateway
-from microfuge.bench.simulator.overload import Case, Figures, simulate_overload
+from microfuge.bench.simulator.overload import Case, Figures, read_of, simulate_overload
 from microfuge.bench.simulator.store import ModelStore
 from microfuge.bench.workloads import DEFAULT_MIX, DeadlineMix, Workload, run_operations
 from microfuge.report.model import Report, Table, percent
@@ -97,7 +97,6 @@ def curve_study(rates: Sequence[float], records: int, cache_items: int, seed: in
         for name, ours in (("lru", False), ("microfuge", True)):
             gateway = SimulatedGateway(
                 ModelStore(4, 0.008, seed=seed),
-                DEFAULT_MIX,
                 cache_items=cache_items,
                 eviction="adaptive" if ours else "lru",
                 scheduled=ours,
@@ -118,4 +117,4 @@ def curve_study(rates: Sequence[float], records: int, cache_items: int, seed: in
 
 def _ycsb_reads(records: int, seed: int) -> Iterator[Read]:
     operations = run_operations(Workload(records=records, distribution="zipfian"), seed)
-    return ((each.key, DEFAULT_MIX.deadline_of(each.key)) for each in operations)
+    return (read_of(each.key, DEFAULT_MIX) for each in operations)

@@ -20,6 +20,7 @@ cdef class Call:
     cdef readonly object after     # the task of a write that this read must follow, or None
     # The rest is set by the backend.
     cdef public object rejection   # why the scheduler would not admit it, or None
+    cdef public object class_name
     cdef public bint counted       # its outcome is in the counters
     cdef public bint defers_error  # its failure is left to the read that ends its batch
     cdef public object task

@@ -1,4 +1,5 @@
 import asyncio
+from typing import Any
 
 from microfuge.cache.protocol.request import Op, Status
 
@@ -16,6 +17,8 @@ class Call:
     empties: bool
     missed: bool
     rejection: str | None
+    class_name: Any
+    """For the backend to note the read's class."""
     counted: bool
     defers_error: bool
     after: asyncio.Task[None] | None

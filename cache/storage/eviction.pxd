@@ -33,6 +33,7 @@ cdef class Queues:
     cdef void add(self, Item* item, size_t charge, int uses) noexcept
     cdef void use(self, Item* item, int wanted_range) noexcept
     cdef void rewrite(self, Item* item, int wanted_range) noexcept
+    cdef void discount(self, Item* item, size_t charge, int levels) noexcept
     cdef void remove(self, Item* item) noexcept
     cdef Item* victim(self, uint64_t flushed_tick) noexcept
     cdef void _move(self, Item* item, int wanted_range) noexcept

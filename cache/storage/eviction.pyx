@@ -4,8 +4,8 @@ Items wait in LRU queues by doubling of their deadline. Of the queues' oldest it
 the largest age times weight leaves. We depart from the thesis in three ways:
 
 - The ranges' weights come from outside, so that they can follow what a miss costs.
-- Each range is split into levels. A level up doubles the weight; large items and seldom used ones
-  stand higher. This wins back the hits that favouring short deadlines gives away.
+- Each range is split into levels. A level up doubles the weight; items stand higher if they are large,
+  seldom used or cheap to fetch. This wins back the hits that favouring short deadlines gives away.
 - Age is counted in uses of the cache, which needs no clock.
 """
 
@@ -38,6 +38,10 @@ cpdef int deadline_range(double deadline) noexcept:
     return 0 if deadline < 0.002 else min(ilogb(deadline * 1000), NO_DEADLINE - 1)
 
 
+cdef int size_level(size_t charge) noexcept:
+    return max(ilogb(charge) - SMALLEST_SIZE_BITS, 0)
+
+
 @cython.final
 cdef class Queues:
     def __cinit__(self, bint levelled):
@@ -65,7 +69,7 @@ cdef class Queues:
 
     cdef void add(self, Item* item, size_t charge, int uses) noexcept:
         """`uses` is that of the item that it replaces, or 0."""
-        item.size_level = max(ilogb(charge) - SMALLEST_SIZE_BITS, 0)
+        item.size_level = size_level(charge)
         item.uses = uses or min(self.history.recall(item) + 1, <int>MAX_USES)
         self.items += 1
         self.range_bytes[item.deadline_range] += occupied_bytes(item_bytes(item))
@@ -86,6 +90,11 @@ cdef class Queues:
         ring_remove(&item.link)
         if wanted_range != item.deadline_range:
             self._move(item, wanted_range)
+        self._push(item)
+
+    cdef void discount(self, Item* item, size_t charge, int levels) noexcept:
+        ring_remove(&item.link)
+        item.size_level = size_level(charge) + levels
         self._push(item)
 
     cdef void remove(self, Item* item) noexcept:

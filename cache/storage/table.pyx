@@ -205,8 +205,12 @@ cdef class Table:
         double expires_at=INFINITY,
         double drop_at=INFINITY,
         double deadline=INFINITY,
+        int discount=0,
     ):
-        """Keep a value, or with None an absence, and say whether it fitted."""
+        """Keep a value, or with None an absence, and say whether it fitted.
+
+        Each step of `discount` makes it leave as early as an item of twice the size.
+        """
         if not 0 < len(key) <= 250:
             raise ValueError("a key has 1 to 250 bytes")
         cdef bytes data = value or b""
@@ -214,6 +218,8 @@ cdef class Table:
         cdef Item* item = self.insert(key, len(key), &entry, deadline_range(deadline), now)
         if item == NULL:
             return False
+        if discount:
+            self.queues.discount(item, self.charge(item_bytes(item), flags), discount)
         set_expiry(item, expires_at, drop_at)
         item.marks = ABSENT if value is None else 0
         return True

@@ -45,6 +45,9 @@ class Metric(enum.Enum):
     CACHE_ITEMS = "Items held."
     CACHE_EVICTIONS_TOTAL = "Live items given up for room."
 
+    CLASS_READS_TOTAL = "Reads that missed the cache, by class and by how they ended."
+    CLASS_COST_SECONDS = "How long one of the class's calls is thought to take on an idle store."
+    CLASS_STORE_SECONDS_TOTAL = "The class's time at the store. A rate of 1 is one whole node."
     QUEUE_WAIT_SECONDS = "How long reads waited for their tickets."
     STORE_LATENCY_SECONDS = "How long store calls took, by kind."
     TICKETS = "Tickets by state: waiting, granted, or remote at a standalone scheduler."

@@ -19,6 +19,9 @@ class Tenant(NamedTuple):
     priority: int | None = None
     """A planned tenant's, which it has while it is within all its buckets. 0 is served first."""
     buckets: tuple[Bucket, ...] = ()
+    reserved_gets: float = 0.0
+    reserved_puts: float = 0.0
+    """Calls a second that are served before the shares by weight."""
 
 
 DEFAULT_TENANT = Tenant()

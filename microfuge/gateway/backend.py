@@ -10,22 +10,24 @@ from microfuge.cache.protocol.request import Op, Status
 from microfuge.cache.server.call import Call
 from microfuge.cache.storage.miss_costs import MissCosts
 from microfuge.cache.storage.table import Table
-from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected, StoreError
 from microfuge.core.metrics import Sample
 from microfuge.core.settings import Settings
-from microfuge.core.settings.schema import OnReject
+from microfuge.core.settings.schema import OnReject, TenantSettings
 from microfuge.gateway.outcomes import Outcomes
+from microfuge.gateway.reading import PendingRead, ReadPath
 from microfuge.gateway.recorder import Trace
-from microfuge.pipeline import Entry, LocalCache, Reads, Writes
+from microfuge.pipeline import Entry, LocalCache, Reads, Writes, waiters
 from microfuge.pipeline.local_cache import accepts
 from microfuge.scheduler.handle import Scheduler
 from microfuge.scheduler.meter import ticket_samples
+from microfuge.scheduler.policy.classifier import Classifier
 from microfuge.stores.base import Store
 
 log = logging.getLogger(__name__)
 
 MAX_MESSAGE_BYTES = 200
+SETTLE_POLL_SECONDS = 0.005
 
 Answer = tuple[Status, Entry | None]
 
@@ -43,28 +45,49 @@ class Backend:
         trace: Trace | None,
     ) -> None:
         cache, timeout = settings.cache, settings.store.timeout
+        costs = MissCosts(table.queues) if cache.eviction == "adaptive" else None
+        self._classifier = Classifier()
+        self._query_prefixes = [*settings.store.queries]
         local = LocalCache(
             table,
             fill_ttl=cache.fill_ttl,
             absent_ttl=cache.absent_ttl,
             max_value_bytes=cache.max_item_size,
+            costs=costs,
+            classifier=self._classifier,
         )
         self.rules = settings.tenants[tenant]
         self._tenant = tenant
         self._scheduler = scheduler
-        self._timeout = timeout
         self._trace_counters = trace.counters if trace else {}
         observer = trace.add if trace else None
-        self._outcomes = Outcomes(MissCosts(table.queues) if cache.eviction == "adaptive" else None)
+        self._outcomes = Outcomes(costs)
         meter = self._outcomes.meter
         self._reads = Reads(local, meter, scheduler, store, timeout, observer)
         self._writes = Writes(local, self._reads, meter, scheduler, store, timeout, observer)
+        self._path = ReadPath(
+            local, self._reads, timeout, self._waits_on, self._end_read, self._forget_read
+        )
+        self._reading: set[PendingRead] = set()
         self._tasks: set[asyncio.Task[None]] = set()
         self._flush_timer: asyncio.TimerHandle | None = None
         self._stopped = False
 
-    def submit(self, call: Call) -> asyncio.Task[None]:
-        """Start on a miss or a write. The task ends with `call.finish`, unless it is cancelled."""
+    @property
+    def rules(self) -> TenantSettings:
+        return self._rules
+
+    @rules.setter
+    def rules(self, rules: TenantSettings) -> None:
+        self._rules = rules
+        self._classifier.use_prefixes(map(str.encode, [*rules.deadlines, *self._query_prefixes]))
+
+    def submit(self, call: Call) -> PendingRead | asyncio.Task[None]:
+        """Start on a miss or a write. It ends with `call.finish`, unless a read is cancelled."""
+        if call.op == Op.GET:
+            call.class_name = self._classifier.classify(call.key, call.deadline, call.received_at)
+            self._reading.add(read := PendingRead(self._path, call))
+            return read
         task = asyncio.create_task(self._answer(call))
         self._tasks.add(task)
         task.add_done_callback(self._tasks.discard)
@@ -108,8 +131,8 @@ class Backend:
     async def settle(self, timeout: float) -> None:
         """Wait for the requests under way to end."""
         give_up_at = time.monotonic() + timeout
-        while self._tasks and (left := give_up_at - time.monotonic()) > 0:
-            await asyncio.wait(self._tasks, timeout=left)
+        while (self._tasks or self._reading) and time.monotonic() < give_up_at:
+            await asyncio.sleep(SETTLE_POLL_SECONDS)
 
     async def close(self, timeout: float) -> None:
         """Let the writes of clients that have left reach the store."""
@@ -120,34 +143,31 @@ class Backend:
 
     async def _answer(self, call: Call) -> None:
         try:
-            if call.op == Op.GET:
-                status, entry = await self._read(call)
-            else:
-                status, entry = await self._write(call)
-                self._count_write(call, status)
-        except asyncio.CancelledError:
-            return  # its client has left; raised on, it would tie the call and its task in a cycle
+            status, entry = await self._write(call)
+            self._count_write(call, status)
         except Exception as error:
             status, entry = self._failure(call, error)
         call.finish(status, *(entry or ()))
 
-    async def _read(self, call: Call) -> Answer:
-        if call.after is not None:
-            await asyncio.wait([call.after])
-        deadline = Deadline(call.deadline, call.received_at + call.deadline, call.hard)
-        timeout = self._timeout + (0 if call.deadline == math.inf else call.deadline)
-        try:
-            return _found(await self._reads.get(call.key, deadline, timeout, batch=call.batch))
-        except Rejected as rejection:
-            call.rejection = rejection.reason
-            if deadline.hard and self.rules.shadow:
-                self._outcomes.shadowed[rejection.reason] += 1
-            elif deadline.hard and self._on_reject(call) == "wait":
-                self._outcomes.waited += 1
-            else:
-                raise
-        # It goes behind the admitted reads, which then fare as they would without it.
-        return _found(await self._reads.get(call.key, Deadline(deadline.budget), timeout))
+    def _end_read(self, read: PendingRead, answer: waiters.Answer) -> None:
+        self._forget_read(read)
+        call = read.call
+        status, entry = (
+            self._failure(call, answer) if isinstance(answer, Exception) else _found(answer)
+        )
+        call.finish(status, *(entry or ()))
+
+    def _forget_read(self, read: PendingRead) -> None:
+        self._reading.discard(read)
+
+    def _waits_on(self, call: Call, reason: str) -> bool:
+        if self.rules.shadow:
+            self._outcomes.shadowed[reason] += 1
+        elif self._on_reject(call) == "wait":
+            self._outcomes.waited += 1
+        else:
+            return False
+        return True
 
     def _on_reject(self, call: Call) -> OnReject:
         """Unless the settings say, an error goes only where the client can take one."""

@@ -33,14 +33,17 @@ class Outcomes:
         if call.counted:
             return
         call.counted = True
-        if outcome == "rejected":
-            self.meter.rejections[call.rejection or ""] += 1
-        else:
-            self.meter.reads[outcome] += 1
         if not call.missed:
+            self.meter.reads[outcome] += 1
             self._late_hits += 1
-        elif self._costs is not None and outcome != "failed":
-            self._costs.record(call.deadline, on_time=outcome == "on_time" and not call.rejection)
+            return
+        if outcome == "rejected":
+            self.meter.count_rejection(call.class_name, call.rejection or "")
+        else:
+            self.meter.count_read(call.class_name, outcome)
+        if self._costs is not None and outcome != "failed":
+            on_time = outcome == "on_time" and not call.rejection
+            self._costs.record(call.deadline, on_time=on_time, shed=call.rejection == "overload")
 
     def count_write(self) -> None:
         self.meter.writes["done"] += 1

@@ -18,7 +18,7 @@ from microfuge.gateway.backend import Backend
 from microfuge.gateway.recorder import Recorder
 from microfuge.gateway.unprefixed import UnprefixedStore
 from microfuge.scheduler.local import LocalScheduler, new_queues
-from microfuge.scheduler.meter import limit_samples
+from microfuge.scheduler.meter import cost_samples, limit_samples
 from microfuge.scheduler.remote.client import RemoteScheduler
 from microfuge.scheduler.remote.link import Login
 from microfuge.stores.base import Store
@@ -102,6 +102,7 @@ class Gateway:
             route = self._routes.get(name)
             if route and route.backend:
                 yield from route.backend.samples(hits=sum(tenant.service.range_hits))
+                yield from cost_samples(route.own)
             for address, up in route.shared.reached() if route and route.shared else ():
                 yield Metric.SCHEDULER_UP.at(up, tenant=name, scheduler=str(address))
 
@@ -137,6 +138,8 @@ class Gateway:
         routes, timeout = [*map(self._routes.pop, list(names))], self._settings.store.timeout
         await asyncio.gather(*(each.backend.close(timeout) for each in routes if each.backend))
         await asyncio.gather(*(each.shared.close() for each in routes if each.shared))
+        for each in routes:
+            each.own.forget()
         parts = [each.store for each in routes if each.store is not self._store]
         await asyncio.gather(*(part.close() for part in parts))
         self._reserve_prefixes()

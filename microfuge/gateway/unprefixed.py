@@ -15,6 +15,7 @@ class UnprefixedStore(Store):
 
     def __init__(self, store: Store) -> None:
         self.reserved: tuple[bytes, ...] = ()
+        self.cancels_reads = store.cancels_reads
         self._store = store
 
     async def get(self, key: bytes) -> Record | None:

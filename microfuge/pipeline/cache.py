@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple, Protocol, Self
 
 from microfuge.core.record import Record
+from microfuge.scheduler.policy.classifier import ClassName
 
 
 class Entry(NamedTuple):
@@ -38,6 +39,9 @@ class Cache(Protocol):
 
     async def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
         """Note a write. Once this returns, the old copy is not served."""
+
+    def note_call(self, class_name: ClassName, seconds: float) -> None:
+        """Note how long the store took over a read, for a cache that evicts by cost."""
 
     def drop(self, key: bytes) -> None:
         """Stop serving the key's copy: here at once, and to other processes soon."""

@@ -12,8 +12,10 @@ import time
 from typing import TYPE_CHECKING
 
 from microfuge.pipeline.cache import Entry, Miss
+from microfuge.scheduler.policy.classifier import Classifier, ClassName
 
 if TYPE_CHECKING:
+    from microfuge.cache.storage.miss_costs import MissCosts
     from microfuge.cache.storage.table import Table
 
 # 53 bits in all, since PHP and JavaScript clients keep a token in a float.
@@ -38,8 +40,17 @@ def _digest(value: bytes, flags: int) -> int:
 
 class LocalCache:
     def __init__(
-        self, table: "Table", *, fill_ttl: float, absent_ttl: float, max_value_bytes: int
+        self,
+        table: "Table",
+        *,
+        fill_ttl: float,
+        absent_ttl: float,
+        max_value_bytes: int,
+        costs: "MissCosts | None" = None,
+        classifier: Classifier | None = None,
     ) -> None:
+        self._costs = costs
+        self._classifier = classifier or Classifier()
         self._table = table
         self._fill_ttl = fill_ttl
         self._absent_ttl = absent_ttl
@@ -47,6 +58,9 @@ class LocalCache:
         self._serials = itertools.cycle(range(1, SERIAL_MASK + 1))
 
     async def get(self, key: bytes, budget: float) -> Entry | Miss | None:
+        return self.peek(key, budget)
+
+    def peek(self, key: bytes, budget: float) -> Entry | Miss | None:
         found = self._table.get(key, time.monotonic(), budget)
         if found is None:
             return _MISS
@@ -55,6 +69,10 @@ class LocalCache:
 
     async def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
         self.fill(key, entry, budget, at, 0)
+
+    def note_call(self, class_name: ClassName, seconds: float) -> None:
+        if self._costs is not None:
+            self._costs.record_call(class_name.text, seconds)
 
     def drop(self, key: bytes) -> None:
         self._table.delete(key, time.monotonic())
@@ -77,7 +95,13 @@ class LocalCache:
             expires_at=expires_at,
             drop_at=drop_at,
             deadline=budget,
+            discount=self._discount(key, budget, now),
         )
+
+    def _discount(self, key: bytes, budget: float, now: float) -> int:
+        if self._costs is None or not self._costs.has_discounts:
+            return 0
+        return self._costs.discount(self._classifier.classify(key, budget, now).text)
 
     def stamp(self, entry: Entry, *, written: bool) -> Entry:
         serial = next(self._serials) if written else 0

@@ -1,34 +1,47 @@
-"""Read-through: one store read for each missing key, shared by all who want it."""
+"""Read-through: one store read for each missing key, shared by all who want it.
+
+Only the store's own call runs in a task. The rest is callbacks, so that a rejection, which comes
+when the process is busiest, costs as little as it can.
+"""
 
 import asyncio
 import time
 from collections import Counter
-from dataclasses import dataclass, field
 from functools import partial
 
 from microfuge.core.deadlines import Deadline
-from microfuge.core.errors import Rejected, StoreError
+from microfuge.core.errors import Rejected, StoreBusy, StoreError
+from microfuge.core.record import Record
 from microfuge.pipeline.arrivals import Arrival, Observer
 from microfuge.pipeline.cache import Cache, Entry, Miss
+from microfuge.pipeline.waiters import Answer, PageCollector, Waiter
 from microfuge.scheduler.choice import read_ticket
-from microfuge.scheduler.handle import Scheduler, TicketHandle, Verdict
+from microfuge.scheduler.handle import PagePart, Scheduler, TicketHandle
 from microfuge.scheduler.meter import OutcomeMeter
+from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 from microfuge.scheduler.policy.ticket import Kind, Outcome
 from microfuge.stores.base import Store
 
-_Answer = Entry | Miss | Rejected | None
-"""A `Miss` here means that the ticket was dropped as a waiter joined, who must ask again."""
+BUSY_RETRIES = 2  # each refusal has lowered the limit, so the next try is likely to get in
 
 
-@dataclass(slots=True)
 class _Fill:
-    handle: TicketHandle
-    budget: float
-    lease: int | None
-    task: "asyncio.Task[_Answer] | None" = None
-    waiters: set["asyncio.Future[_Answer]"] = field(default_factory=set)
-    sent: bool = False
-    arrival: Arrival = field(default_factory=partial(Arrival, Kind.READ))
+    """One read of the store, from its ticket to its answer."""
+
+    task: "asyncio.Task[None] | None" = None
+    sent = timed_out = False
+
+    def __init__(self, first: Waiter, handle: TicketHandle) -> None:
+        self.key, self.class_name, self.lease = first.key, first.class_name, first.lease
+        self.budget = first.deadline.budget
+        self.handle = handle
+        self.waiters: dict[Waiter, None] = {}
+        self.arrival = Arrival(Kind.READ)
+
+    def time_out(self) -> None:
+        self.timed_out = True
+        if self.task:
+            self.task.cancel()
 
 
 class Reads:
@@ -41,147 +54,212 @@ class Reads:
         timeout: float,
         observer: Observer | None = None,
     ) -> None:
-        self._meter = meter
         self.counters = Counter({"store_reads": 0, "shared_reads": 0, "background_fills": 0})
         self._cache = cache
+        self._meter = meter
         self._scheduler = scheduler
         self._store = store
         self._timeout = timeout
         self._observer = observer
-        self._fills: dict[bytes, _Fill] = {}
-        self._tasks: set[asyncio.Task[_Answer]] = set()
+        self._joinable: dict[bytes, _Fill] = {}
+        self._fills: set[_Fill] = set()
+        self._pages = PageCollector(store.read_nodes, self._ask)
+        self._closed = False
 
     async def get(
-        self, key: bytes, deadline: Deadline, timeout: float, *, batch: int = 0
+        self,
+        key: bytes,
+        deadline: Deadline,
+        timeout: float,
+        *,
+        batch: int = 0,
+        class_name: ClassName = UNCLASSED,
     ) -> Entry | None:
-        """Raises `Rejected` at once, or `StoreError` within `timeout`.
+        """Raises `Rejected`, nearly always at once, or `StoreError` within `timeout`."""
+        give_up_at = time.monotonic() + timeout
+        cached = await self._cache.get(key, deadline.budget)
+        if not isinstance(cached, Miss):
+            return cached
+        answered, answers = asyncio.Event(), list[Answer]()
 
-        The reads of one multi-get share a `batch`; a lone read has 0.
-        """
+        def on_answer(answer: Answer) -> None:
+            answers.append(answer)
+            answered.set()
+
+        waiter = Waiter(key, deadline, on_answer, class_name, batch)
+        waiter.lease = cached.lease
+        self.fetch(waiter, give_up_at - time.monotonic())
         try:
-            async with asyncio.timeout(timeout):
-                answer: _Answer = await self._cache.get(key, deadline.budget)
-                while isinstance(answer, Miss):
-                    answer = await self._wait_for_store(key, deadline, answer.lease)
-        except TimeoutError:
-            raise StoreError("the store timed out") from None
-        if isinstance(answer, Rejected):
-            raise Rejected(answer.reason)
-        return answer
+            await answered.wait()
+        finally:
+            waiter.cancel()
+        match answers.pop():
+            case Rejected() as rejection:
+                raise Rejected(rejection.reason)  # it may be a whole multi-get's
+            case Exception() as error:
+                try:
+                    raise error
+                finally:
+                    del error  # its traceback has this frame
+            case entry:
+                return entry
+
+    def fetch(self, waiter: Waiter, timeout: float) -> None:
+        """Read a key that the cache has just missed. The answer never comes before this returns."""
+        if waiter.batch and waiter.deadline.hard:
+            self._pages.add(waiter)
+        else:
+            self._ask(waiter, None)
+        waiter.fail_after(timeout)
 
     def outdate(self, key: bytes) -> None:
         """A write has ended: a read sent before now may neither fill nor gain waiters."""
-        fill = self._fills.get(key)
+        fill = self._joinable.get(key)
         if fill is not None and fill.sent:
-            del self._fills[key]
+            del self._joinable[key]
 
     def outdate_all(self) -> None:
-        self._fills = {key: fill for key, fill in self._fills.items() if not fill.sent}
+        self._joinable = {key: fill for key, fill in self._joinable.items() if not fill.sent}
 
     async def close(self) -> None:
-        for task in self._tasks:
-            task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        self._closed = True
+        tasks = [fill.task for fill in self._fills if fill.task]
+        for fill in list(self._fills):
+            self._cancel(fill)
+        await asyncio.gather(*tasks, return_exceptions=True)
 
-    async def _wait_for_store(self, key: bytes, deadline: Deadline, lease: int | None) -> _Answer:
-        fill = self._fill_to_join(key, lease) or _Fill(
-            read_ticket(self._scheduler, self._store.read_nodes(key)), deadline.budget, lease
-        )
-        fill.budget = min(fill.budget, deadline.budget)
-        waiter: asyncio.Future[_Answer] = asyncio.get_running_loop().create_future()
-        fill.waiters.add(waiter)
-        fill.handle.add(deadline, partial(_pass_on_rejection, waiter))
-        if fill.task is None:
-            self._start(key, fill)
+    def _ask(self, waiter: Waiter, page: PagePart | None) -> None:
+        joined = self._fill_to_join(waiter)
         try:
-            return await waiter
-        finally:
-            fill.waiters.discard(waiter)
-            # After a rejection the read goes on, in the background.
-            if waiter.cancelled() and fill.task and not (fill.waiters or fill.sent):
-                self._detach(key, fill)
-                fill.task.cancel()
-            del waiter  # an exception that it holds has this frame in its traceback
+            fill = joined or self._new_fill(waiter)
+        except Exception as error:
+            asyncio.get_running_loop().call_soon(waiter.finish, error)
+            return
+        fill.budget = min(fill.budget, waiter.deadline.budget)
+        fill.waiters[waiter] = None
+        waiter.accepted, waiter.on_leave = False, partial(self._left, fill)
+        fill.handle.add(waiter.deadline, waiter.hear, page)
+        if joined is None:
+            fill.handle.when_turn(partial(self._take_turn, fill))
 
-    def _fill_to_join(self, key: bytes, lease: int | None) -> _Fill | None:
-        fill = self._fills.get(key)
-        if fill is None or fill.handle.dropped:
+    def _new_fill(self, waiter: Waiter) -> _Fill:
+        if self._closed:
+            raise StoreError("the read was cancelled")
+        nodes = self._store.read_nodes(waiter.key)
+        fill = _Fill(waiter, read_ticket(self._scheduler, nodes, waiter.class_name))
+        self._joinable[waiter.key] = fill
+        self._fills.add(fill)
+        return fill
+
+    def _fill_to_join(self, waiter: Waiter) -> _Fill | None:
+        if (fill := self._joinable.get(waiter.key)) is None:
             return None
         if not fill.sent:
-            fill.lease = lease
-        elif lease is None or lease != fill.lease:
+            fill.lease = waiter.lease
+        elif waiter.lease is None or waiter.lease != fill.lease:
             return None  # another process may have written since it was sent
         self.counters["shared_reads"] += 1
         return fill
 
-    def _start(self, key: bytes, fill: _Fill) -> None:
-        if fill.handle.dropped and all(waiter.done() for waiter in fill.waiters):
-            self._release(fill)
+    def _left(self, fill: _Fill, waiter: Waiter, given_up: bool) -> None:
+        del fill.waiters[waiter]
+        if fill.waiters:
             return
-        self._fills[key] = fill
-        fill.task = asyncio.create_task(self._fetch(key, fill))
-        # A task that is cancelled before its first step runs no `finally`.
-        fill.task.add_done_callback(partial(self._ended, key, fill))
-        self._tasks.add(fill.task)
+        # After its only reader was rejected, a read goes on in the background.
+        if (given_up and self._store.cancels_reads) if fill.sent else (given_up or waiter.accepted):
+            self._cancel(fill)
 
-    async def _fetch(self, key: bytes, fill: _Fill) -> _Answer:
-        handle, queued_at = fill.handle, time.monotonic()
-        await handle.turn
-        if handle.dropped:
-            return Miss(fill.lease)
-        fill.sent = True
+    def _take_turn(self, fill: _Fill) -> None:
+        if not fill.handle.dropped:
+            fill.task = asyncio.create_task(self._read(fill))
+            return
+        for waiter in self._end(fill):
+            if waiter.accepted and waiter.deadline.hard:
+                waiter.hear(Rejected("would be late"))
+            elif waiter.is_waiting:  # it joined as the ticket was being dropped
+                asyncio.get_running_loop().call_soon(self._ask_again, waiter)
+
+    def _ask_again(self, waiter: Waiter) -> None:
+        if waiter.is_waiting:
+            self._ask(waiter, None)
+
+    async def _read(self, fill: _Fill) -> None:
+        if fill not in self._fills:
+            return  # cancelled since it was granted
+        fill.sent, asked_at = True, time.monotonic()
         self.counters["store_reads"] += 1
-        asked_at = time.monotonic()
-        if all(waiter.done() for waiter in fill.waiters):
-            self.counters["background_fills"] += 1
+        if any(waiter.is_waiting for waiter in fill.waiters):
+            self._meter.queue_wait.add(asked_at - fill.arrival.at)
         else:
-            self._meter.queue_wait.add(asked_at - queued_at)
+            self.counters["background_fills"] += 1
+        answer: Answer
         try:
-            async with asyncio.timeout(self._timeout):
-                record = await self._store.get_from(handle.node, key)
+            answer = self._keep(fill, await self._call(fill, asked_at), asked_at)
+        except asyncio.CancelledError:
+            fill.handle.release(Outcome.TIMED_OUT if fill.timed_out else Outcome.ABANDONED)
+            answer = StoreError(
+                "the store timed out" if fill.timed_out else "the read was cancelled"
+            )
+        except Exception as error:
+            answer = error
+        for waiter in self._end(fill):
+            if isinstance(answer, StoreBusy) and waiter.refusals < BUSY_RETRIES:
+                waiter.refusals += 1
+                self._ask_again(waiter)
+            else:
+                waiter.finish(answer)
+        del answer  # an error's traceback has this frame
+
+    async def _call(self, fill: _Fill, asked_at: float) -> Record | None:
+        timer = asyncio.get_running_loop().call_later(self._timeout, fill.time_out)
+        try:
+            record = await self._store.get_from(fill.handle.node, fill.key)
+        except StoreBusy as refusal:
+            fill.handle.release(Outcome.REFUSED, refusal.retry_after)
+            raise
         except TimeoutError:
-            handle.release(Outcome.TIMED_OUT)
+            fill.handle.release(Outcome.TIMED_OUT)
             raise StoreError("the store timed out") from None
         finally:
-            fill.arrival.service = time.monotonic() - asked_at
-            current = self._detach(key, fill)
-            self._meter.store_latency[Kind.READ].add(fill.arrival.service)
-        handle.release(Outcome.ANSWERED, fill.arrival.service)
+            timer.cancel()
+            seconds = fill.arrival.service = time.monotonic() - asked_at
+            self._meter.store_latency[Kind.READ].add(seconds)
+        fill.handle.release(Outcome.ANSWERED, seconds)
+        self._cache.note_call(fill.class_name, seconds)
+        return record
+
+    def _keep(self, fill: _Fill, record: Record | None, asked_at: float) -> Entry | None:
         entry = None
         if record is not None:
             fill.arrival.size = len(record.value)
             entry = self._cache.stamp(Entry.from_record(record, asked_at), written=False)
-        if current and fill.lease is not None:
-            self._cache.fill(key, entry, fill.budget, asked_at, fill.lease)
+        if self._joinable.get(fill.key) is fill and fill.lease is not None:
+            self._cache.fill(fill.key, entry, fill.budget, asked_at, fill.lease)
         return entry
 
-    def _ended(self, key: bytes, fill: _Fill, task: "asyncio.Task[_Answer]") -> None:
-        self._tasks.discard(task)
-        fill.task = None  # its exception leads back here, which would be a cycle
-        self._detach(key, fill)
-        self._release(fill)
-        error = StoreError("the read was cancelled") if task.cancelled() else task.exception()
-        for waiter in fill.waiters:
-            if waiter.done():
-                continue
-            if error is None:
-                waiter.set_result(task.result())
-            else:
-                waiter.set_exception(error)
+    def _cancel(self, fill: _Fill) -> None:
+        if fill.sent and fill.task:
+            self._detach(fill)
+            fill.task.cancel()
+        else:
+            for waiter in self._end(fill):
+                waiter.finish(StoreError("the read was cancelled"))
 
-    def _release(self, fill: _Fill) -> None:
-        fill.handle.release()
-        if self._observer:
-            self._observer(fill.arrival)
+    def _end(self, fill: _Fill) -> list[Waiter]:
+        """Give its ticket back, and return those who were waiting."""
+        waiters, fill.waiters, fill.task = list(fill.waiters), {}, None
+        for waiter in waiters:
+            waiter.on_leave = None
+        if fill in self._fills:
+            self._fills.remove(fill)
+            self._detach(fill)
+            fill.handle.when_turn(None)
+            fill.handle.release()
+            if self._observer:
+                self._observer(fill.arrival)
+        return waiters
 
-    def _detach(self, key: bytes, fill: _Fill) -> bool:
-        """Stop a fill from gaining waiters, and say whether it was still the key's own."""
-        current = self._fills.get(key) is fill
-        if current:
-            del self._fills[key]
-        return current
-
-
-def _pass_on_rejection(waiter: "asyncio.Future[_Answer]", verdict: Verdict) -> None:
-    if isinstance(verdict, Rejected) and not waiter.done():
-        waiter.set_result(verdict)
+    def _detach(self, fill: _Fill) -> None:
+        """Stop it from gaining waiters."""
+        if self._joinable.get(fill.key) is fill:
+            del self._joinable[fill.key]

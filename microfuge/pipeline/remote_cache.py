@@ -25,6 +25,7 @@ from microfuge.core.net.memcached.replies import Reply
 from microfuge.core.net.memcached.requests import is_key, write_token
 from microfuge.core.net.memcached.servers import Pending, Servers
 from microfuge.pipeline.cache import Entry, Miss
+from microfuge.scheduler.policy.classifier import ClassName
 
 log = logging.getLogger(__name__)
 
@@ -115,6 +116,9 @@ class RemoteCache:
     async def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
         if pending := self._delete(key):
             await asyncio.wait([pending])
+
+    def note_call(self, class_name: ClassName, seconds: float) -> None:
+        pass
 
     def drop(self, key: bytes) -> None:
         self._delete(key)

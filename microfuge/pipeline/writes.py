@@ -14,7 +14,7 @@ from functools import partial
 from typing import TypeVar
 
 from microfuge.core.deadlines import NO_DEADLINE
-from microfuge.core.errors import OutcomeUnknown, Rejected, StoreError
+from microfuge.core.errors import OutcomeUnknown, Rejected, StoreBusy, StoreError
 from microfuge.core.record import MAX_STORE_SECONDS, Record
 from microfuge.pipeline.arrivals import Arrival, Observer
 from microfuge.pipeline.cache import Cache, Entry
@@ -160,7 +160,7 @@ class Writes:
             arrival = Arrival(Kind.WRITE, size)
             try:
                 handle.add(NO_DEADLINE, lambda _: None)
-                await handle.turn
+                await handle.turn()
                 if handle.dropped:
                     raise Rejected("queue full")
                 sent.set()
@@ -180,6 +180,9 @@ class Writes:
         try:
             async with asyncio.timeout(self._timeout + MAX_STORE_SECONDS):
                 entry, result = await send()
+        except StoreBusy as refusal:
+            handle.release(Outcome.REFUSED, refusal.retry_after)
+            raise
         except BaseException:
             self._invalidate(key)
             raise

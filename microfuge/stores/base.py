@@ -17,6 +17,9 @@ class Store(ABC):
     uses_prefixes = True
     """False where `for_tenant` keeps tenants apart by their names."""
 
+    cancels_reads = False
+    """True where cancelling `get` stops the store's work. A read nobody waits for then is."""
+
     @abstractmethod
     async def get(self, key: bytes) -> Record | None:
         """Return the record, or None if the key is absent or expired. Never reads a replica."""
@@ -102,6 +105,7 @@ class _Prefixed(Store):
     def __init__(self, store: Store, prefix: bytes) -> None:
         self._store = store
         self._prefix = prefix
+        self.cancels_reads = store.cancels_reads
 
     async def get(self, key: bytes) -> Record | None:
         return await self._store.get(self._prefix + key)

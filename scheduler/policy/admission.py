@@ -1,98 +1,96 @@
-"""Whether a read can be on time (Singh, 4.2), and how much risk of being late to accept.
+"""Whether a read of one class can be on time (Singh, 4.2), and how much risk to accept.
 
-The thesis compares a mean with the deadline. We compare a quantile, and move it by feedback so
-that the share of admitted reads that are late stays at `miss_target`. Two departures more:
+    admit if budget > wait + latency(1 - risk) + margin for the wait's own spread
 
-- While the store has time to spare, a rejection helps nobody else, so a read is refused only if it
-  is more likely late than not.
-- Under sustained overload the queue is kept short. Otherwise patient reads fill it up to their
-  deadlines, and no urgent read can pass them.
+`latency(q)` is a quantile of the class's latest calls, and `risk` the accepted chance of being
+late. The thesis compares a mean with the deadline. We choose the risk by *use*: the share of the
+node that this class, those of like cost and all cheaper ones are getting. Costlier classes do not
+count, since they are served afterwards.
+
+- Below BUSY_USE, a read is admitted if it is more likely than not to be on time. Rejecting it
+  would help nobody, or only a costlier read.
+- Above that, feedback moves the risk until the share of late reads is `miss_target`.
+- Under lasting overload a rejected read is soon replaced, so only a read that goes to the front may
+  take that risk, and the queue is kept short. Otherwise patient reads would fill it up to their
+  deadlines, and no urgent read could pass them.
 """
 
 import math
+from statistics import NormalDist
 
-from microfuge.scheduler.policy.latency import MIN_LATENCY, LatencyModel
+from microfuge.scheduler.policy.call_class import CallClass
 
 EVEN_ODDS = 0.5
-FIRST_RISK = 0.1
+FIRST_RISK = 0.1  # feedback moves it from here within a few hundred reads
 RISK_STEP = 0.1  # a late read cuts the accepted risk by about this share
+LEAST_RISK_SHARE = 0.25  # of `miss_target`; a smaller quantile would rest on a sample or two
+REPLY_SECONDS = 0.001  # the client's clock also runs while the request and the reply travel
 
-# Load is offered work over capacity. Times are in rounds: one round is the mean latency.
-LOAD_ROUNDS = 64
-BUSY_LOAD = 0.7
-OVERLOAD = 1.15
-LASTING_ROUNDS = 256
-STANDING_READS = 6
+BUSY_USE = 0.7  # about where queues start to matter
+# Overload is a queue that does not empty while load is above the tenant's share. In periods of the
+# load's average, a burst has passed its peak within a half, and a slight excess takes four to show.
+CLEAR_EXCESS = 1.15
+CLEAR_PERIODS = 0.5
+SLIGHT_PERIODS = 4
+STANDING_READS = 10  # beyond one for each slot; with fewer the store would now and then run dry
+
+_normal_quantile = NormalDist().inv_cdf
 
 
 class Admission:
-    def __init__(self, reads: LatencyModel, miss_target: float) -> None:
-        self.load = 0.0
+    def __init__(self, call_class: CallClass, miss_target: float) -> None:
+        self.use = 0.0
+        self.cheaper_use = 0.0
         self.risk = FIRST_RISK
         self.overloaded = False
-        self._reads = reads
+        self.judged_work = 0.0
+        """The class's work when its waiting reads were last judged."""
+        self._class = call_class
         self._miss_target = miss_target
-        self._offered_at = 0.0
-        self._period = MIN_LATENCY
-        self._timeouts = 0.0
+        self._queued_since = math.inf
 
-    def load_at(self, now: float) -> float:
-        return self.load * math.exp((self._offered_at - now) / self._period)
+    @property
+    def is_busy(self) -> bool:
+        return self.use > BUSY_USE or self.overloaded
 
-    def offered(
-        self, now: float, work: float, slots: float, share: float, queued_since: float
-    ) -> None:
-        """Note a request for `work` seconds of one slot, whether or not it is admitted."""
-        period = self._period = LOAD_ROUNDS * max(self._reads.mean, work, MIN_LATENCY)
-        self.load = self.load_at(now) + work / (slots * period)
-        self._offered_at = now
-        # A burst has passed its peak within half a period. A slight excess takes longer to prove.
-        excess, queued_for = self.load / share, now - queued_since
-        if excess < 1 or (excess < OVERLOAD and queued_for < 0):
+    def review(self, now: float, use: float, excess: float, *, queued: bool) -> None:
+        """`excess` is load over the tenant's share. `queued` says if reads of like cost wait."""
+        self.use = use
+        self._queued_since = min(self._queued_since, now) if queued else math.inf
+        periods = (now - self._queued_since) / self._class.rate_seconds
+        if excess < 1 or (excess < CLEAR_EXCESS and not queued):
             self.overloaded = False
-        elif queued_for > period * (0.5 if excess > OVERLOAD else LASTING_ROUNDS / LOAD_ROUNDS):
+        elif periods > (CLEAR_PERIODS if excess > CLEAR_EXCESS else SLIGHT_PERIODS):
             self.overloaded = True
 
-    def withdrawn(self, work: float, slots: float) -> None:
-        self.load = max(self.load - work / (slots * self._period), 0.0)
-
-    def finished(self, *, late: bool) -> None:
-        """Note how an admitted read with a hard deadline ended."""
-        if self.load <= BUSY_LOAD and not self.overloaded:
-            return
-        step = math.exp(RISK_STEP * (self._miss_target - late))
-        self.risk = min(max(self.risk * step, self._miss_target / 4), EVEN_ODDS)
-
-    def call_ended(self, *, timed_out: bool) -> None:
-        self._timeouts += (timed_out - self._timeouts) / 8
+    def finished(self, spare_seconds: float) -> None:
+        """Note how long before its hard deadline an admitted read ended."""
+        if self.is_busy:
+            step = math.exp(RISK_STEP * (self._miss_target - (spare_seconds < REPLY_SECONDS)))
+            self.risk = min(max(self.risk * step, LEAST_RISK_SHARE * self._miss_target), EVEN_ODDS)
 
     def is_hopeless(self, budget: float) -> bool:
         """Say whether a read would likely be late even with no wait."""
-        return self._timeouts > EVEN_ODDS or budget <= self._reads.quantile(EVEN_ODDS)
-
-    def fits(self, budget: float, wait: float, slots: float, *, first: bool) -> bool:
-        if self.overloaded and not first:
-            # Another read will take its place. The risk is kept for those that have no better one.
-            return budget > self.owed(wait, slots)
-        risk = self.risk if self.load > BUSY_LOAD or self.overloaded else EVEN_ODDS
-        return budget > self._needed(wait, slots, risk)
-
-    def owed(self, wait: float, slots: float) -> float:
-        """Return the budget that an accepted read must have left to be made to wait this long."""
-        return self._needed(wait, slots, min(self.risk, self._miss_target))
+        own = self._class
+        return own.timeouts > EVEN_ODDS or budget <= own.latency.quantile(EVEN_ODDS)
 
     def is_standing(self, waiting: int, slots: float) -> bool:
         """Say whether this many waiting reads are more than it takes to keep the store busy."""
         return self.overloaded and waiting >= STANDING_READS + slots
 
-    def _needed(self, wait: float, slots: float, risk: float) -> float:
-        reads = self._reads
-        own = reads.quantile(1 - risk)
-        if wait == 0 or reads.mean == 0:
+    def accepted_risk(self, *, first: bool) -> float:
+        if self.overloaded and not first:
+            return min(self.risk, self._miss_target)
+        return self.risk if self.is_busy else EVEN_ODDS
+
+    def needed(self, wait: float, risk: float) -> float:
+        """Return the budget with which a read that waits this long is late with that chance."""
+        latency = self._class.latency
+        own = latency.quantile(1 - risk)
+        if wait == 0 or latency.mean == 0:
             return wait + own
         # A wait is the sum of many calls, so its spread grows with their square root. The two
         # margins are independent, and add as squares.
-        wait_spread = reads.spread * math.sqrt(wait / (reads.mean * slots))
-        wait_margin = -0.6 * math.log(2 * risk) * wait_spread  # near the normal quantile
-        centre = min(own, reads.mean)
-        return wait + centre + math.hypot(own - centre, wait_margin)
+        wait_spread = latency.spread / latency.mean * math.sqrt(wait * self._class.work)
+        centre = min(own, latency.mean)
+        return wait + centre + math.hypot(own - centre, _normal_quantile(1 - risk) * wait_spread)

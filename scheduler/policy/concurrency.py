@@ -1,50 +1,137 @@
 """How many calls a store node should have in flight.
 
-Too few leave it idle. Too many queue inside it, where deadlines mean nothing. While a store has
-room, latency does not depend on the calls in flight; once it is full, latency is proportional to
-them. So we compare calls made near the limit with calls made at two thirds of it or less:
+    rise = (log latency near the limit - log latency at two thirds of it or less)
+           / (the same difference in log depth)
 
-- no rise in latency: there is room, and the limit grows;
-- a proportional rise: two thirds already fill the store, and the limit shrinks;
-- in between: the limit is a little above the knee, where we want it.
+*Depth* is the number of calls in flight when a call starts. Too few leave the store idle. Too many
+queue inside it, where deadlines mean nothing. While a store has room, latency does not depend on
+depth, and once it is full, latency is proportional to it. That holds for slots and for a shared
+processor alike. So:
 
-Unlike TCP Vegas and its kin, we keep no long-lived baseline, which would creep under sustained
-load. If the load never dips by itself, the limit is lowered now and then to get fresh samples.
+- a rise near 0 means that there is room, and the limit grows;
+- a rise near 1 means that two thirds already fill the store, and the limit shrinks;
+- in between, the limit is a little above the knee, where we want it.
+
+Calls are compared only with calls of like cost, and each such group counts by the time that it
+spends in the store. Unlike TCP Vegas and its kin, we keep no long-lived baseline, which would creep
+under lasting load. If the load never falls by itself, the limit *dips* now and then, to get fresh
+samples at low depth.
+
+A store may also say that it has too many calls. The depth at which it did becomes a *cap*, which is
+tried again ever more rarely.
 """
 
 import math
 from collections import defaultdict, deque
-from collections.abc import Hashable
 from dataclasses import dataclass
 
 from microfuge.core.limits import MAX_CONCURRENCY
 from microfuge.scheduler.policy.latency import MIN_LATENCY
 from microfuge.scheduler.policy.ticket import State, Ticket
 
-FIRST_LIMIT = 8
-
-# The rise in log latency, over the rise in log depth.
-ROOM_BELOW = 0.25
-FULL_ABOVE = 0.8
-MIN_SAMPLES = 12
-MAX_SAMPLES = 200
-MAX_PATIENCE = 48  # at most one call in this many is made during a dip, once the limit is steady
-STRAGGLER_ROUNDS = 8  # a call that takes longer counts with its time so far
+FIRST_LIMIT = 8  # harms no store, and is a few steps from what most want
+LOW_DEPTH = 2 / 3  # of the limit: far enough from it for a rise to show through the noise
+ROOM_BELOW = 0.25  # the rise of a limit about a tenth above the knee
+FULL_ABOVE = 0.7  # and of one about a third above it
+# At a limit of 1 the store idles during each round trip. That is worth it only if, at 2, a call
+# takes more than this share of its budget.
+SINGLE_FILE_SHARE = 0.25
 HARMLESS_LATENCY = 0.001  # so short a wait inside the store breaks no deadline
+# Steps are shares of the limit. They are larger while it keeps moving the same way.
+FIRST_RISE, NEXT_RISE, FIRST_CUT = 0.25, 0.5, 0.2
+
+MIN_SAMPLES = 12  # on each side; with fewer, the doubt about a rise is itself too uncertain
+MIN_GROUP_SAMPLES = 3
+MIN_LOG_SPAN = 0.2  # half of what a dip gives; over less, a rise is mostly noise
+MAX_SAMPLES = 200  # by now a rise that is still in doubt is taken as it stands
+STANDARD_ERRORS = 2
+JUDGE_EVERY = 4  # calls; judging costs more than all else here
+STRAGGLER_ROUNDS = 8  # a call that takes longer counts with its time so far
+MAX_PATIENCE = 96  # once the limit is steady, one call in this many is made during a dip
+PATIENCE_GROWTH = 4
+PATIENCE_AFTER_CHANGE = 8  # the knee may have moved along with the store's speed
+
+REFUSAL_CUT = 0.7  # the most that one refusal takes away: it may have been about that one key
+CAP_RISE = 1.1
+CAP_CALLS = (50, 800)  # answers before the cap is raised: at first, and once it has held
+MAX_RETRY_SECONDS = 30.0  # a store that asks for longer is asked again all the same
+
+
+class FixedLimit:
+    """The limit that the operator gave. Only the store's own refusals lower it."""
+
+    def __init__(self, limit: int) -> None:
+        self.limit = limit
+        self.allowed = limit
+        """The limit, or less during a dip."""
+        self.cap = self._highest_cap = limit
+        """No call may pass this, however cheap."""
+        self.parallelism = float(limit)
+        """How many calls the store is thought to work on at once."""
+        self.likely_low = False
+        """The limit is still climbing to the knee for the first time."""
+        self.paused_until = 0.0
+        self.changed_at = 0.0
+        self._refused_at = self._cap_held_until = -math.inf
+        self._cap_calls = self._calls_until_rise = CAP_CALLS[0]
+
+    def granted(self, ticket: Ticket, *, full: bool) -> None:
+        pass
+
+    def ended(self, now: float) -> None:
+        pass
+
+    def timed_out(self, depth: int) -> None:
+        pass
+
+    def speed_changed(self) -> None:
+        pass
+
+    def refused(self, ticket: Ticket, now: float, retry_after: float) -> None:
+        self._cap_held_until = now + min(retry_after, MAX_RETRY_SECONDS)
+        if self.cap == 1:  # there is no lower limit, so wait as it asks
+            self.paused_until = self._cap_held_until
+        # Calls from before the last cut must not cut again.
+        if ticket.granted_at >= self._refused_at:
+            self._refused_at = self.changed_at = now
+            self._calls_until_rise = self._cap_calls
+            self._cap_calls = min(2 * self._cap_calls, CAP_CALLS[1])
+            gentlest = math.floor(REFUSAL_CUT * self.limit)
+            self._set_cap(max(min(ticket.depth, self.cap) - 1, gentlest, 1))
+
+    def answered(self, now: float) -> None:
+        self._calls_until_rise -= 1
+        if (
+            self.cap < self._highest_cap
+            and self._calls_until_rise <= 0 <= now - self._cap_held_until
+        ):
+            self._calls_until_rise = CAP_CALLS[0]
+            self._set_cap(min(math.floor(self.cap * CAP_RISE) + 1, self._highest_cap))
+            if self.cap > 2 * self.limit or self.cap == self._highest_cap:
+                self._cap_calls = CAP_CALLS[0]
+
+    def _set_cap(self, cap: int) -> None:
+        self.parallelism = self.cap = self.limit = self.allowed = cap
 
 
 @dataclass(slots=True)
 class _Samples:
     count: float = 0.0
+    seconds: float = 0.0
+    budget_shares: float = 0.0
     log_depth: float = 0.0
     log_latency: float = 0.0
     squares: float = 0.0
 
-    def add(self, depth: int, latency: float) -> None:
+    def add(self, ticket: Ticket, latency: float) -> None:
         logarithm = math.log(max(latency, MIN_LATENCY))
         keep = 1.0 if self.count < MAX_SAMPLES * MAX_PATIENCE else 0.5
         self.count = self.count * keep + 1
-        self.log_depth = self.log_depth * keep + math.log(depth)
+        self.seconds = self.seconds * keep + latency
+        self.budget_shares = self.budget_shares * keep + latency / max(
+            ticket.call_class.tightest, MIN_LATENCY
+        )
+        self.log_depth = self.log_depth * keep + math.log(ticket.depth)
         self.log_latency = self.log_latency * keep + logarithm
         self.squares = self.squares * keep + logarithm * logarithm
 
@@ -57,47 +144,37 @@ class _Samples:
         return max(self.squares / self.count - self.mean**2, 0.0) / self.count
 
 
-class FixedLimit:
-    """The limit that the operator gave."""
+@dataclass(slots=True)
+class _Comparison:
+    """High depth against low, as means over the groups of like cost."""
 
-    def __init__(self, limit: int) -> None:
-        self.limit = limit
-        self.allowed = limit
-        """The limit, or less during a dip."""
-        self.headroom = 0
-        """How far it likely stands above the calls that the store can work on."""
-        self.likely_low = False
-        """The limit is still climbing to the knee for the first time."""
+    samples: float = 0.0
+    log_slowdown: float = 0.0
+    variance: float = 0.0
+    log_depth: float = 0.0
+    log_span: float = 0.0
+    budget_share: float = 0.0
+    log_latency: float = 0.0
 
-    def granted(self, ticket: Ticket, *, full: bool) -> None:
-        pass
-
-    def ended(self, now: float) -> None:
-        pass
-
-    def timed_out(self, depth: int) -> None:
-        pass
-
-    def speed_changed(self) -> None:
-        pass
+    def add(self, low: _Samples, high: _Samples, weight: float) -> None:
+        self.samples += min(low.count, high.count) * min(1.0, MIN_GROUP_SAMPLES * weight)
+        self.log_slowdown += weight * (high.mean - low.mean)
+        self.variance += weight**2 * (low.mean_variance + high.mean_variance)
+        self.log_depth += weight * high.log_depth / high.count
+        self.log_span += weight * (high.log_depth / high.count - low.log_depth / low.count)
+        self.log_latency += weight * high.mean
+        self.budget_share += weight * high.budget_shares / high.count
 
 
 class AdaptiveLimit(FixedLimit):
     def __init__(self) -> None:
         super().__init__(FIRST_LIMIT)
+        self.cap = self._highest_cap = MAX_CONCURRENCY
+        self.likely_low = True
         self._direction = 1
         self._patience = 1
-        self.likely_low = True
+        self._owed = self._work = self._work_squares = 0.0
         self._set(FIRST_LIMIT)
-
-    def _restart(self) -> None:
-        self._samples: dict[Hashable, tuple[_Samples, _Samples]] = defaultdict(
-            lambda: (_Samples(), _Samples())
-        )
-        self._calls: deque[Ticket] = deque()
-        self._reached = False
-        self._owed = 0
-        self.allowed = self.limit
 
     def timed_out(self, depth: int) -> None:
         # Calls from before the last cut must not cut again.
@@ -105,73 +182,124 @@ class AdaptiveLimit(FixedLimit):
             self._move(-1, max(self._low, 1))
 
     def speed_changed(self) -> None:
-        # The knee may have moved too. Between 1 and 2, though, the change is of our own making.
+        # Between 1 and 2, the change is of our own making.
         if self.limit > 2:
-            self._patience = min(self._patience, 8)
+            self._patience = min(self._patience, PATIENCE_AFTER_CHANGE)
 
     def granted(self, ticket: Ticket, *, full: bool) -> None:
-        self._calls.append(ticket)
+        self._calls.append((ticket, math.frexp(ticket.call_class.work)[1]))
         self._reached |= full and self.allowed == self.limit
-        # Calls at priority do not wait out a dip. Counted against it, they would make it endless.
-        exempt = ticket.at_priority and ticket.depth > self.allowed
-        if self.limit > 1 and not exempt:
-            self._plan_dip(ticket.depth)
+        # Some calls do not wait out a dip. Counted against it, they would make it endless.
+        if self.limit > 1 and ticket.depth <= self.allowed:
+            self._plan_dip(ticket.depth, max(ticket.call_class.work, MIN_LATENCY))
 
     def ended(self, now: float) -> None:
         # In the order they were made. In the order they end, the quick ones would come first.
         while self._calls:
-            ticket = self._calls[0]
-            if ticket.state is not State.ENDED and len(self._calls) < STRAGGLER_ROUNDS * self.limit:
-                break
+            ticket, group = self._calls[0]
+            latency = ticket.latency
+            if ticket.state is not State.ENDED:
+                latency, usual = now - ticket.granted_at, ticket.call_class.latency.mean
+                if len(self._calls) < STRAGGLER_ROUNDS * self.limit or latency < 2 * usual:
+                    break
             self._calls.popleft()
-            latency = ticket.latency if ticket.state is State.ENDED else now - ticket.granted_at
-            if latency is None:
-                continue
-            low, high = self._samples[ticket.group]
-            (low if ticket.depth <= self._low else high).add(ticket.depth, latency)
-            if self.limit == 1 and high.count >= 2 * MIN_SAMPLES * self._patience:
-                self._move(1, 2)
-            elif min(low.count, high.count) >= max(MIN_SAMPLES, self.limit):
-                self._judge(low, high)
+            if latency is not None:
+                low, high = self._samples[group]
+                (low if ticket.depth <= self._low else high).add(ticket, latency)
+                self._sampled += 1
+                if self._sampled % JUDGE_EVERY == 0:
+                    self._judge(now)
 
-    def _plan_dip(self, depth: int) -> None:
+    def _plan_dip(self, depth: int, work: float) -> None:
+        """Work near the limit adds to a debt, which work at low depth pays off."""
         # A step up from 1 doubles the latency of a one-slot store, so it is judged at once.
         patience = 1 if (self.limit, self._direction) == (2, 1) else self._patience
-        # Each call near the limit adds to a debt that calls at low depth pay off.
-        self._owed = max(0, self._owed + (1 if depth > self._low else -patience))
-        if self._owed == 0:
+        self._work, self._work_squares = self._work + work, self._work_squares + work * work
+        typical_call = self._work_squares / self._work  # costly calls count for more
+        self._owed = max(0.0, self._owed + work * (1 if depth > self._low else -patience))
+        if self._owed == 0 and self.allowed < self.limit:
             self.allowed = self.limit
-        elif self._owed >= max(MIN_SAMPLES, self.limit) * patience:
+            # On a shared processor, the dip's last calls will be slowed by those that now follow.
+            for _ in range(min(self._low, len(self._calls))):
+                self._calls.pop()
+        elif self._owed >= (MIN_SAMPLES + self.limit) * patience * typical_call:
             self.allowed = self._low
 
-    def _judge(self, low: _Samples, high: _Samples) -> None:
-        span = high.log_depth / high.count - low.log_depth / low.count
-        rise = (high.mean - low.mean) / span
-        doubt = 2 * math.sqrt(low.mean_variance + high.mean_variance) / span
-        if doubt < (FULL_ABOVE - ROOM_BELOW) / 2 or min(low.count, high.count) >= MAX_SAMPLES:
-            doubt = 0.0
+    def _compare(self) -> _Comparison | None:
+        seconds = {group: a.seconds + b.seconds for group, (a, b) in self._samples.items()}
+        usable = {
+            group: pair
+            for group, pair in self._samples.items()
+            if min(pair[0].count, pair[1].count) >= MIN_GROUP_SAMPLES
+        }
+        covered = sum(seconds[group] for group in usable)
+        if covered <= sum(seconds.values()) / 2:
+            return None
+        comparison = _Comparison()
+        for group, (low, high) in usable.items():
+            comparison.add(low, high, seconds[group] / covered)
+        enough = comparison.samples >= max(MIN_SAMPLES, self.limit)
+        return comparison if enough and comparison.log_span > MIN_LOG_SPAN else None
 
-        if rise + doubt < ROOM_BELOW or high.mean < math.log(HARMLESS_LATENCY):
+    def _judge(self, now: float) -> None:
+        before = self.limit
+        if self.limit == 1:
+            if self._sampled >= 2 * MIN_SAMPLES * self._patience:
+                self._move(1, 2)
+        elif found := self._compare():
+            self._decide(found)
+        if self.limit != before:
+            self.changed_at = now
+
+    def _decide(self, found: _Comparison) -> None:
+        rise = found.log_slowdown / found.log_span
+        doubt = STANDARD_ERRORS * math.sqrt(found.variance) / found.log_span
+        if doubt < (FULL_ABOVE - ROOM_BELOW) / 2 or found.samples >= MAX_SAMPLES:
+            doubt = 0.0
+        # At the depth where latency starts to rise, the store's places are all taken.
+        knee = math.exp(found.log_depth - min(max(rise, 0), 1) * found.log_span)
+
+        if rise + doubt < ROOM_BELOW or found.log_latency < math.log(HARMLESS_LATENCY):
             if self._reached:
-                step = self.limit // (2 if self._direction > 0 else 4)
-                self._move(1, min(self.limit + max(step, 1), MAX_CONCURRENCY))
+                step = self.limit * (NEXT_RISE if self._direction > 0 else FIRST_RISE)
+                self._move(1, self.limit + max(math.floor(step), 1))
+                self.parallelism = max(self.parallelism, self.limit / (1 + step / self.limit))
             else:
-                self._restart()
+                self._set(self.limit)
         elif rise - doubt > FULL_ABOVE:
-            step = self.limit - self._low if self._direction < 0 else self.limit // 5
-            self._move(-1, self.limit - max(step, 1))
+            cut = self.limit - self._low if self._direction < 0 else FIRST_CUT * self.limit
+            self.parallelism = knee
+            if self.limit == 2 and found.budget_share < SINGLE_FILE_SHARE:
+                self._move(0, 2)
+            else:
+                self._move(-1, self.limit - max(math.floor(cut), 1))
         elif doubt == 0:
+            self.parallelism = (self.parallelism + knee) / 2
             self._move(0, self.limit)
 
     def _move(self, direction: int, limit: int) -> None:
-        searching = direction != 0 and direction == self._direction
-        self._patience = 1 if searching else min(4 * self._patience, MAX_PATIENCE)
+        if direction != 0 and direction == self._direction:
+            self._patience = 1  # it is still searching
+        elif direction != 0 or self._direction == 0:  # one verdict to stay may be chance
+            self._patience = min(PATIENCE_GROWTH * self._patience, MAX_PATIENCE)
         self._direction = direction
         self.likely_low &= direction > 0
         self._set(limit)
 
+    def _set_cap(self, cap: int) -> None:
+        self.cap = cap
+        if cap < self.limit:
+            self._move(0, cap)
+
     def _set(self, limit: int) -> None:
-        self.limit = limit
-        self.headroom = limit // 5
-        self._low = 2 * limit // 3
-        self._restart()
+        """Start afresh: samples from under another limit say nothing about this one."""
+        self.limit = self.allowed = min(limit, self.cap)
+        self.parallelism = min(self.parallelism, self.limit)
+        self._low = math.floor(LOW_DEPTH * self.limit)
+        self._samples: dict[int, tuple[_Samples, _Samples]] = defaultdict(
+            lambda: (_Samples(), _Samples())
+        )
+        self._calls: deque[tuple[Ticket, int]] = deque()
+        self._reached = False
+        self._sampled = 0
+        self._owed = self._work = self._work_squares = 0.0

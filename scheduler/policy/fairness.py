@@ -1,8 +1,11 @@
 """Weighted shares of a node's time (Singh, 4.3, which gives the goal and no rule).
 
-The tenant served next is the one that has used the least store time for its weight, as in
-start-time fair queuing. That divides time, but a tenant with short deadlines could still find every
-slot taken by another's long calls. So while it stays within its share, slots are kept free for it.
+    virtual time = the work that a tenant has had / its weight
+
+The tenant served next is the one with the least virtual time, as in start-time fair queuing. A
+tenant is *modest* while it asks for less than its weight's share. Its cheap calls may then pass
+other tenants' costly ones (node_state.py). If its deadlines are too short to wait for one of the
+others' calls to end, it is also *protected*: slots are kept free for it.
 """
 
 import heapq
@@ -14,104 +17,94 @@ from microfuge.scheduler.policy.node_state import NodeState
 from microfuge.scheduler.policy.tenant_queue import TenantQueue
 from microfuge.scheduler.policy.ticket import Ticket
 
-FRAGILE_ROUNDS = 2  # a budget of fewer of the others' calls cannot wait for one to end
-STUCK_BUDGETS = 4  # the others' calls must be this long to be blamed for a slow answer
-CEILING_SECONDS = 10.0
-LEAST_LEFT = 0.02  # calls at priority can take the whole node, but not for ever
+FRAGILE_CALLS = 2  # a budget of fewer of the others' calls cannot wait for one to end
+KEPT_PER_LOAD = 2  # slots kept, over those that a protected tenant uses on average
+LEAST_LEFT = 0.02  # plans and reservations can take the whole node, but not for ever
+MAX_PASSED = 16  # tenants with no room that one grant looks past; the modest stand near the front
+_ROUNDING = 1e-9
 
 
 class FairOrder:
-    """The queues that have tickets waiting."""
+    """The tenants that have tickets waiting."""
 
-    def __init__(self, slots: NodeState) -> None:
-        self._slots = slots
-        self._heaps: dict[bool, list[tuple[float, int, TenantQueue]]] = {False: [], True: []}
+    def __init__(self, node: NodeState) -> None:
+        self._node = node
+        self._heap: list[tuple[float, int, TenantQueue]] = []
         self._members: dict[TenantQueue, None] = {}
         self._order = itertools.count()
 
     def add(self, queue: TenantQueue) -> None:
-        if queue.line and queue not in self._members:
+        if queue.tiers.waiting and queue not in self._members:
             self._members[queue] = None
-            entry = queue.virtual_time, next(self._order), queue
-            heapq.heappush(self._heaps[queue.protected], entry)
+            heapq.heappush(self._heap, (queue.virtual_time, next(self._order), queue))
 
-    def pop(self) -> TenantQueue | None:
-        """Take the queue whose turn it is, of those that there is room for."""
-        while heaps := [
-            heap
-            for protected, heap in self._heaps.items()
-            if heap and self._slots.has_room(protected=protected)
-        ]:
-            *_, queue = heapq.heappop(min(heaps))
-            del self._members[queue]
-            if queue.line:
-                self._slots.virtual_time = max(self._slots.virtual_time, queue.virtual_time)
-                return queue
-        return None
+    def pop(self, now: float) -> Ticket | None:
+        """Take the next ticket. Its tenant must be added again once it has been charged."""
+        passed: list[tuple[float, int, TenantQueue]] = []
+        ticket = None
+        while self._heap and ticket is None and len(passed) < MAX_PASSED:
+            *_, queue = entry = heapq.heappop(self._heap)
+            if ticket := queue.first(now, may_pass=queue.modest or not passed):
+                queue.tiers.remove(ticket)
+                self._node.virtual_time = max(self._node.virtual_time, queue.virtual_time)
+            if ticket is None and queue.tiers.waiting:
+                passed.append(entry)
+            else:
+                del self._members[queue]
+        for entry in passed:
+            heapq.heappush(self._heap, entry)
+        return ticket
 
     def rebuild(self) -> None:
-        queues, self._members, self._heaps = self._members, {}, {False: [], True: []}
+        queues, self._members, self._heap = self._members, {}, []
         for queue in queues:
             self.add(queue)
 
 
-def divide(queues: Sequence[TenantQueue], slots: NodeState, now: float) -> None:
-    """Tell the active queues what share they can count on, and choose which to protect."""
-    limit = slots.concurrency.limit
-    taken = {queue: queue.priority_load(now) for queue in queues}
-    slots.left = max(1 - sum(taken.values()), LEAST_LEFT)
-    demands = {
-        queue: math.inf if len(queue.line) > limit else queue.admission.load_at(now)
-        for queue in queues
-    }
-    # Max-min fairness: the modest get what they ask, and the rest is split by weight.
-    total_weight = sum(queue.weight for queue in queues)
-    left, weight_left, level = 1.0, total_weight, 0.0
-    for queue in sorted(queues, key=lambda queue: demands[queue] / queue.weight):
-        level = max(level, min(demands[queue] / queue.weight, left / weight_left))
-        left -= min(demands[queue], level * queue.weight)
-        weight_left = max(weight_left - queue.weight, queue.weight * 1e-9)
-
-    # A tenant whose calls have not ended yet is at least as slow as the node has been silent.
-    means = {
-        queue: queue.mean or bool(queue.in_flight) * (now - slots.progress_at) for queue in queues
-    }
-    slowest = heapq.nlargest(
-        2, (queue for queue in queues if queue.in_flight), key=means.__getitem__
-    )
+def divide(queues: Sequence[TenantQueue], node: NodeState, now: float) -> None:
+    """Tell the active tenants what share they can count on, and choose which to protect."""
+    taken = {queue: queue.taken(now) for queue in queues}
+    node.left = max(1 - sum(taken.values()), LEAST_LEFT)
+    latencies = {queue: queue.latency for queue in queues}
+    slowest = heapq.nlargest(2, (x for x in queues if x.in_flight), key=latencies.__getitem__)
+    demands = {}
     for queue in queues:
-        queue.share_by_weight = queue.weight / total_weight
-        could_have = max(level * queue.weight, min(demands[queue], 1) + left if left > 1e-9 else 0)
+        queue.others_latency = next((latencies[x] for x in slowest if x is not queue), 0.0)
+        # A backlog of more than one call's time is not just waiting for a call to end.
+        backlogged = queue.tiers.waiting_work > max(latencies[queue], queue.others_latency)
+        demands[queue] = math.inf if backlogged else queue.load / node.left
+
+    total_weight = sum(queue.tenant.weight for queue in queues)
+    level, left = _max_min_level(demands, total_weight)
+    for queue, demand in demands.items():
+        weight = queue.tenant.weight
+        queue.share_by_weight = weight / total_weight
+        could_have = max(level * weight, min(demand, 1) + left if left > _ROUNDING else 0)
         queue.share = min(max(could_have, queue.share_by_weight), 1.0)
-        queue.others_mean = next((means[other] for other in slowest if other is not queue), 0.0)
-        modest = demands[queue] < queue.share_by_weight
-        queue.protected = modest and queue.tightest < FRAGILE_ROUNDS * queue.others_mean
+        queue.modest = demand < queue.share_by_weight
+        queue.protected = queue.modest and queue.tightest < FRAGILE_CALLS * queue.others_latency
 
     protected = [queue for queue in queues if queue.protected]
-    wanted = limit * sum(
-        min(
-            2 * (demands[queue] * slots.left + taken[queue]),
-            max(queue.share_by_weight, taken[queue]),
-        )
-        for queue in protected
+    wanted = sum(
+        min(KEPT_PER_LOAD * (x.load + taken[x]), max(x.share_by_weight, taken[x]))
+        for x in protected
     )
     # The limit stands above the store's own slots, and those are the ones to keep free.
-    slots.reserved = max(round(wanted), 1) + slots.concurrency.headroom if protected else 0
-    slots.protected_in_flight = sum(queue.in_flight for queue in protected)
-    if not protected:
-        slots.ceiling = math.inf
-    elif now - slots.ceiling_at > CEILING_SECONDS:
-        slots.ceiling, slots.ceiling_at = max(slots.ceiling + 1, slots.ceiling * 1.05), now
+    limit = node.concurrency.limit
+    headroom = math.floor(limit - node.concurrency.parallelism + 0.5)
+    node.kept = max(round(wanted * limit), 1) + headroom if protected else 0
+    node.protected_in_flight = sum(queue.in_flight for queue in protected)
 
 
-def blame_others(queue: TenantQueue, ticket: Ticket, slots: NodeState, now: float) -> bool:
-    """A free slot here may still be a wait inside the store. If it was, let fewer others in."""
-    budget, latency = queue.tightest, now - ticket.granted_at
-    suspect = queue.protected and latency > budget and queue.others_mean > STUCK_BUDGETS * budget
-    queue.suspect_calls = queue.suspect_calls + 1 if suspect else 0
-    if queue.suspect_calls < 2:  # one slow call is chance
-        return False
-    least = max(math.floor((1 - queue.share_by_weight) * slots.concurrency.limit), 1)
-    fewer = ticket.depth - 2 - ticket.depth // 10  # a wide store's limit overshoots by more
-    slots.ceiling, slots.ceiling_at = min(slots.ceiling, max(fewer, least)), now
-    return ticket.depth - 2 >= least
+def _max_min_level(demands: dict[TenantQueue, float], total_weight: float) -> tuple[float, float]:
+    """Give the modest what they ask, and split the rest by weight.
+
+    Returns the share for each unit of weight, and what is left over.
+    """
+    left, weight_left, level = 1.0, total_weight, 0.0
+    for queue in sorted(demands, key=lambda queue: demands[queue] / queue.tenant.weight):
+        weight = queue.tenant.weight
+        level = max(level, min(demands[queue] / weight, left / weight_left))
+        left -= min(demands[queue], level * weight)
+        weight_left = max(weight_left - weight, weight * _ROUNDING)
+    return level, left

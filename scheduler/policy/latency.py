@@ -1,21 +1,26 @@
 """How long a store call takes, from the latest completions.
 
-The model is the sample itself, so it assumes no shape. Page's CUSUM test on the logarithms
-notices when the store changes speed, and the samples from before the change are then dropped.
+    evidence = max(0, evidence + deviation - DRIFT_IGNORED)
+
+The model is the sample itself, so it assumes no shape. A call's *deviation* is how far the
+logarithm of its latency lies from the mean, in standard deviations. When the evidence in either
+direction passes DRIFT_ALARM (Page's CUSUM test), the store has changed speed, and the samples from
+before the change are dropped.
 """
 
 import math
 from bisect import bisect_left, insort
 from collections import deque
 
-WINDOW = 512
+WINDOW = 512  # enough to place a quantile that one call in a hundred exceeds
+THINNED_SAMPLES = 8
 MIN_SAMPLES = 3  # the first call may include setting up a connection
-MIN_LATENCY = 1e-6
+MIN_LATENCY = 1e-6  # keeps logarithms and ratios finite
 
 # In standard deviations of the log latency.
-DRIFT_IGNORED = 0.6
+DRIFT_IGNORED = 0.6  # half of the smallest change worth noticing
 DRIFT_CLIP = 3.0  # one outlier is not a change
-DRIFT_ALARM = 9.0
+DRIFT_ALARM = 9.0  # four samples at the least; a steady store reaches it once in many thousands
 MIN_LOG_SPREAD = 0.25  # a very steady store must not make every wobble a change
 
 
@@ -36,14 +41,21 @@ class LatencyModel:
     """`mean` and `spread` are in seconds. While it knows too little, all is 0: nothing is late."""
 
     def __init__(self) -> None:
-        self.forget()
-
-    def forget(self) -> None:
         self.mean = self.spread = 0.0
         self._recent: deque[float] = deque()
         self._sorted: list[float] = []
         self._sum = self._squares = self._log_sum = self._log_squares = 0.0
         self._drifts = (_Drift(), _Drift())
+
+    def thin(self) -> None:
+        """Keep a few samples of the same shape, so that new ones soon outweigh them."""
+        if len(self._sorted) > THINNED_SAMPLES:
+            kept = [self.quantile((n + 0.5) / THINNED_SAMPLES) for n in range(THINNED_SAMPLES)]
+            for latency in self._recent:
+                self._tally(latency, -1)
+            for latency in kept:
+                self._tally(latency, 1)
+            self._recent, self._sorted = deque(kept), kept
 
     def quantile(self, share: float) -> float:
         count = len(self._sorted)

@@ -1,38 +1,197 @@
+"""The calls in flight on one store node, and whether there is room for another.
+
+    room = in flight < limit
+           or the call has blockers, and in flight - blockers < limit / 2
+
+A call's *blockers* are the calls in flight that are far costlier than it. If they fill the limit,
+a cheap read would be late before one of them ended. So it goes in beside them. On a shared
+processor it is then slowed a few times over, which a cheap call can afford. It also passes calls
+that wait for a lock or hang, since those take long too.
+
+In a store with a fixed number of slots it would still wait, now inside the store. That shows in its
+latency, and the class then gets a *ceiling*: a cap on its blockers, which is lowered until a slot
+stays free for it, and raised again slowly.
+"""
+
 import math
+from collections.abc import Collection
 from dataclasses import dataclass
 
+from microfuge.scheduler.policy.call_class import CallClass
 from microfuge.scheduler.policy.concurrency import FixedLimit
+from microfuge.scheduler.policy.ticket import Ticket
+
+PASSING_SHARE = 0.5  # of the limit; the rest is given out in order, so that none is starved
+MIN_PASSING = 2  # one call in the store, and one on its way there
+USUAL_WORK_SAMPLES = 64
+
+HARM_SHARE = 0.5  # of its budget: a cheap read that loses this much to blockers is nearly late
+HARMED_CALLS = 2  # in a row; one slow call is chance
+CEILING_CUT = 0.9  # a wide store's limit overshoots its slots by more than one
+CEILING_RISE = 1.05
+# Each rise may block cheap reads for one costly call, which is then a hundredth of the time.
+CEILING_HOLD_CALLS = 100
+CEILING_HOLD_SECONDS = (0.5, 10.0)
 
 
 @dataclass(slots=True)
+class _Ceiling:
+    calls: float = math.inf
+    set_at: float = 0.0
+    harmed: int = 0
+
+
 class NodeState:
-    """What a node's tenants share: its calls in flight, and when things last happened."""
+    def __init__(self, concurrency: FixedLimit) -> None:
+        self.concurrency = concurrency
+        self.in_flight = 0
+        self.work_clock = 0.0
+        """The work that a call has had, if it has been in flight from the start."""
+        self.usual_work = 0.0
+        """The mean over calls of all classes."""
+        self.mixed = False
+        """Whether any class in use could block another."""
+        self.review_at = 0.0
+        self.answered_at = 0.0
+        self.progress_at = 0.0
+        """When a call last ended, or the node stopped being idle."""
+        self.dropped: list[Ticket] = []
+        """Tickets that will not be granted, and whose holders have yet to hear of it."""
 
-    concurrency: FixedLimit
-    in_flight: int = 0
-    reserved: int = 0
-    """NodeState kept for protected tenants."""
-    protected_in_flight: int = 0
-    ceiling: float = math.inf
-    """The most calls of other tenants that have left room for them inside the store."""
-    ceiling_at: float = 0.0
-    answered_at: float = 0.0
-    progress_at: float = 0.0
-    """When a call last ended, or the node stopped being idle."""
-    resized_at: float = 0.0
-    virtual_time: float = 0.0
-    """Store time for each unit of weight, as far as the busiest tenants have got."""
-    priority_work: float = 0.0
-    """Seconds of the whole node that are waiting ahead of every ordinary ticket."""
-    left: float = 1.0
-    """The share of the node that calls at priority have lately left for the others."""
+        # Shares among tenants: see fairness.py and priority.py.
+        self.kept = 0
+        """Slots kept for protected tenants."""
+        self.protected_in_flight = 0
+        self.virtual_time = 0.0
+        """Work for each unit of weight, as far as the busiest tenants have got."""
+        self.priority_work = 0.0
+        """The work that waits ahead of every ordinary ticket."""
+        self.left = 1.0
+        """The share of the node that plans and reservations have lately left for the others."""
 
-    def has_room(self, *, protected: bool) -> bool:
-        if protected or self.in_flight == 0:
-            return self.in_flight < self.concurrency.limit
-        kept = max(self.reserved - self.protected_in_flight, 0)
-        return self.in_flight + kept < self.concurrency.allowed and not self.at_ceiling
+        self._clock_at = 0.0
+        self._busy: dict[CallClass, None] = {}
+        self._ceilings: dict[CallClass, _Ceiling] = {}
+
+    def has_room(self, call_class: CallClass, *, protected: bool, may_pass: bool) -> bool:
+        concurrency, in_flight = self.concurrency, self.in_flight
+        if in_flight == 0:
+            return True
+        if in_flight >= concurrency.cap:
+            return False
+        if in_flight >= (concurrency.limit if protected else self.ordinary_limit):
+            if not (may_pass and (blockers := self.blockers(call_class))):
+                return False
+            others = in_flight - blockers
+            if others >= MIN_PASSING and others >= PASSING_SHARE * concurrency.limit:
+                return False
+        return not (self._ceilings and self._is_held_down(call_class))
 
     @property
-    def at_ceiling(self) -> bool:
-        return self.in_flight - self.protected_in_flight + 1 > self.ceiling
+    def has_any_room(self) -> bool:
+        return self.in_flight < self.concurrency.limit
+
+    @property
+    def ordinary_limit(self) -> int:
+        unused = self.kept - self.protected_in_flight
+        return self.concurrency.allowed - unused if unused > 0 else self.concurrency.allowed
+
+    def blockers(self, victim: CallClass) -> int:
+        calls = 0
+        for other in self._busy if self.mixed else ():
+            if other.work >= victim.blocker_work and other is not victim:
+                calls += other.in_flight
+        return calls
+
+    def until_next_end(self, now: float) -> float:
+        """Return the seconds until some call in flight can be expected to end."""
+        ends_a_second = sum(x.in_flight / x.work for x in self._busy if x.work)
+        usual = self._sharers / ends_a_second if ends_a_second else 0.0
+        # The longer a full store has been silent, the longer it is likely to stay so.
+        return max(usual, (now - self.progress_at) / 2)
+
+    def started(self, ticket: Ticket, now: float) -> None:
+        own = ticket.call_class
+        self._advance(now)
+        if self.in_flight == 0:
+            self.progress_at = now
+        if own.in_flight == 0:
+            own.silent_since = self.work_clock
+            self._busy[own] = None
+        self.in_flight += 1
+        own.in_flight += 1
+        ticket.granted_at, ticket.work_clock = now, self.work_clock
+        ticket.depth, ticket.blockers = self.in_flight, self.blockers(own)
+        ticket.unhindered = self.in_flight <= round(self.concurrency.parallelism) or not any(
+            other.work >= own.work and other is not own for other in self._busy
+        )
+
+    def ended(self, ticket: Ticket, now: float) -> float:
+        """Return the work that the call took."""
+        own = ticket.call_class
+        self._advance(now)
+        self.in_flight -= 1
+        own.in_flight -= 1
+        if own.in_flight == 0:
+            del self._busy[own]
+        work = self.work_clock - ticket.work_clock
+        own.total_work += work
+        return work
+
+    def learn(self, ticket: Ticket, now: float, work: float) -> None:
+        """Note a call that has ended in a way that says something about the store."""
+        ticket.call_class.silent_since, self.progress_at = self.work_clock, now
+        self.usual_work += (work - self.usual_work) / (USUAL_WORK_SAMPLES if self.usual_work else 1)
+
+    def note_delay(
+        self, victim: CallClass, delay: float, blockers: int, share: float, now: float
+    ) -> bool:
+        """Note what a call lost among that many blockers, and say whether fewer are now let in.
+
+        `share` is its tenant's by weight. The rest of the node is never taken from the others.
+        """
+        if delay <= HARM_SHARE * victim.tightest or not blockers:
+            if ceiling := self._ceilings.get(victim):
+                ceiling.harmed = 0
+            return False
+        ceiling = self._ceilings.setdefault(victim, _Ceiling(set_at=now))
+        ceiling.harmed += 1
+        least = max(math.floor((1 - share) * self.concurrency.parallelism), 1)
+        if ceiling.harmed >= HARMED_CALLS:
+            fewer = max(min(blockers - 1, math.floor(CEILING_CUT * blockers)), least)
+            ceiling.calls, ceiling.set_at = min(ceiling.calls, fewer), now
+        return blockers > least
+
+    def review(self, now: float, classes: Collection[CallClass]) -> None:
+        """`classes` are those in use."""
+        costliest = max((each.work for each in classes), default=0.0)
+        self.mixed = len(classes) > 1 and any(each.blocker_work <= costliest for each in classes)
+        shortest, longest = CEILING_HOLD_SECONDS
+        call_seconds = costliest * self.concurrency.parallelism
+        hold = min(max(CEILING_HOLD_CALLS * call_seconds, shortest), longest)
+        for victim, ceiling in list(self._ceilings.items()):
+            if now - ceiling.set_at > hold:
+                ceiling.calls = max(ceiling.calls + 1, ceiling.calls * CEILING_RISE)
+                ceiling.set_at = now
+                if ceiling.calls > self.concurrency.limit or now - victim.asked_at > longest:
+                    del self._ceilings[victim]
+
+    def clock(self, now: float) -> float:
+        self._advance(now)
+        return self.work_clock
+
+    @property
+    def _sharers(self) -> float:
+        return max(self.in_flight, self.concurrency.parallelism)
+
+    def _advance(self, now: float) -> None:
+        if self.in_flight:
+            self.work_clock += (now - self._clock_at) / self._sharers
+        self._clock_at = now
+
+    def _is_held_down(self, own: CallClass) -> bool:
+        for victim, ceiling in self._ceilings.items():
+            blocks = own.work >= victim.blocker_work and own is not victim
+            if blocks and self.blockers(victim) >= ceiling.calls:
+                return True
+        return False

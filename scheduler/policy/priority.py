@@ -6,23 +6,23 @@ One that does not fit is an ordinary ticket, until the buckets have room for it.
 
 Work is in seconds of the whole node: a call's latency over the calls allowed in flight. The thesis
 takes it from a device profile. A read's size is unknown until it is answered, so we charge the
-tenant's mean for that kind of call, and settle with what was measured. If that overfills a bucket,
+mean of its class, and settle with what was measured. If that overfills a bucket,
 the tenant's newest tickets lose their priority, so a run of large calls gains nothing by surprise.
 """
 
 import math
 from collections import OrderedDict
 
+from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
 from microfuge.core.tenants import Tenant
 from microfuge.scheduler.policy.admission import EVEN_ODDS
 from microfuge.scheduler.policy.buckets import Buckets
-from microfuge.scheduler.policy.latency import MIN_LATENCY
 from microfuge.scheduler.policy.node_state import NodeState
-from microfuge.scheduler.policy.tenant_queue import MAX_WAITING, TenantQueue
-from microfuge.scheduler.policy.ticket import Kind, State, Ticket
+from microfuge.scheduler.policy.tenant_queue import MAX_WAITING, TenantQueue, add_reader
+from microfuge.scheduler.policy.ticket import Ticket
+from microfuge.scheduler.policy.tiers import ClassQueues
 
-LOAD_ROUNDS = 32
 PROMOTERS_PER_GRANT = 8  # so that a grant's cost does not grow with the tenants
 
 
@@ -32,6 +32,9 @@ class PriorityOrder:
     def __init__(self) -> None:
         self._levels: dict[int, OrderedDict[Ticket, PlannedQueue]] = {}
         self._beyond: OrderedDict[PlannedQueue, None] = OrderedDict()
+
+    def __bool__(self) -> bool:
+        return bool(self._levels)
 
     def add(self, ticket: Ticket, queue: "PlannedQueue") -> None:
         self._levels.setdefault(queue.priority, OrderedDict())[ticket] = queue
@@ -49,7 +52,7 @@ class PriorityOrder:
         for _ in range(min(len(self._beyond), PROMOTERS_PER_GRANT)):
             queue, _ = self._beyond.popitem(last=False)
             queue.promote(now)
-            if queue.line:
+            if queue.tiers.waiting:
                 self.watch(queue)
         if not self._levels:
             return None
@@ -65,53 +68,41 @@ class PlannedQueue(TenantQueue):
     """
 
     def __init__(
-        self,
-        tenant: Tenant,
-        priority: int,
-        order: PriorityOrder,
-        slots: NodeState,
-        miss_target: float,
+        self, tenant: Tenant, order: PriorityOrder, node: NodeState, miss_target: float
     ) -> None:
-        super().__init__(tenant, slots, miss_target)
-        self.priority = priority
+        super().__init__(tenant, node, miss_target)
+        self.priority = tenant.priority or 0
         self.calls_at_priority = self.calls_beyond_buckets = 0
         self._buckets = Buckets(tenant.buckets)
         self._order = order
         self._at_priority: OrderedDict[Ticket, None] = OrderedDict()
         self._priority_work = 0.0
-        self._load = self._load_noted_at = 0.0
-        self._load_period = MIN_LATENCY
 
     @property
     def waiting(self) -> int:
-        return len(self.line) + len(self._at_priority)
+        return self.tiers.waiting + len(self._at_priority)
 
-    def priority_load(self, now: float) -> float:
-        return self._load * math.exp((self._load_noted_at - now) / self._load_period)
-
-    def _enqueue(self, ticket: Ticket, now: float, due_at: float, hard: bool) -> None:
+    def _enqueue(
+        self, ticket: Ticket, own: ClassQueues, now: float, deadline: Deadline, judged: int
+    ) -> None:
         self.promote(now)
-        work = self._work(ticket)
+        work, node = self._work(ticket), self._node
         if work > self._buckets.room(now) or self.waiting >= MAX_WAITING:
-            super()._enqueue(ticket, now, due_at, hard)
+            super()._enqueue(ticket, own, now, deadline, judged)
             self._order.watch(self)
             return
-        slots, latency = self._slots, self.latency[ticket.kind].mean
-        if hard:
-            self._check_alone(ticket, due_at - now)
-        ticket.due_at, ticket.hard, ticket.state = due_at, hard, State.WAITING
-        ticket.admitted_at = now
-        wait = 0.0 if slots.has_room(protected=True) else slots.priority_work + work
-        ticket.expected = wait + latency
+        if judged:
+            self._check_alone(ticket, deadline.due_at - now - (judged - 1) * work)
+        self._accept(ticket, now, deadline, 0.0 if node.has_any_room else node.priority_work + work)
         self._give_priority(ticket, work, now)
 
-    def share_waiting(self, ticket: Ticket, now: float, due_at: float, hard: bool) -> None:
+    def share_waiting(self, ticket: Ticket, now: float, deadline: Deadline) -> None:
         if ticket not in self._at_priority:
-            super().share_waiting(ticket, now, due_at, hard)
+            super().share_waiting(ticket, now, deadline)
             return
-        if hard:
-            self._check_hope(due_at - now)
-        ticket.due_at, ticket.hard = min(due_at, ticket.due_at), hard or ticket.hard
+        if deadline.hard:
+            self._check_hope(self._queues_of(ticket), deadline.due_at - now)
+        add_reader(ticket, deadline)
 
     def cancel(self, ticket: Ticket, now: float) -> None:
         if ticket in self._at_priority:
@@ -120,36 +111,36 @@ class PlannedQueue(TenantQueue):
             super().cancel(ticket, now)
 
     def started(self, ticket: Ticket, now: float) -> None:
-        if not ticket.at_priority:
-            self.calls_beyond_buckets += 1
-            super().started(ticket, now)
-            return
-        self.calls_at_priority += 1
-        self.in_flight += 1
-        load, latency = self.priority_load(now), ticket.charged * self._slots.concurrency.limit
-        self._load_period = LOAD_ROUNDS * max(self.mean, latency, MIN_LATENCY)
-        self._load, self._load_noted_at = load + ticket.charged / self._load_period, now
+        self.calls_at_priority += ticket.at_priority
+        self.calls_beyond_buckets += not ticket.at_priority
+        super().started(ticket, now)
 
     def settle(self, ticket: Ticket, now: float, latency: float) -> None:
         if ticket.work is not None:
             return
-        self._buckets.add(latency / self._slots.concurrency.limit - ticket.charged, now)
+        self._buckets.add(latency / self._node.concurrency.limit - ticket.charged, now)
         while self._at_priority and self._buckets.room(now) < 0:
             newest = next(reversed(self._at_priority))
             self._refund(newest, now)
             self._rejoin_if_idle()
-            self.line.add_first(newest)
+            # It goes ahead of those in its lane that never had priority.
+            queue = self._queues_of(newest).lanes[newest.lane]
+            first = queue.tickets[0].place[0] if queue.tickets else now
+            self.tiers.add(newest, queue, math.nextafter(min(first, newest.admitted_at), -math.inf))
             self._order.watch(self)
         self._buckets.limit_debt()
 
     def promote(self, now: float) -> None:
-        while self.line and (work := self._work(self.line.first)) <= self._buckets.room(now):
-            self._give_priority(self.line.pop(), work, now)
+        while ticket := self.tiers.first(now, lambda _: True):
+            if (work := self._work(ticket)) > self._buckets.room(now):
+                break
+            self.tiers.remove(ticket)
+            self._give_priority(ticket, work, now)
 
     def leave_priority(self, ticket: Ticket) -> None:
         del self._at_priority[ticket]
         self._priority_work -= ticket.charged
-        self._slots.priority_work -= ticket.charged
+        self._node.priority_work -= ticket.charged
         self._order.remove(ticket, self)
 
     def _give_priority(self, ticket: Ticket, work: float, now: float) -> None:
@@ -157,7 +148,7 @@ class PlannedQueue(TenantQueue):
         self._buckets.add(work, now)
         self._at_priority[ticket] = None
         self._priority_work += work
-        self._slots.priority_work += work
+        self._node.priority_work += work
         self._order.add(ticket, self)
 
     def _refund(self, ticket: Ticket, now: float) -> None:
@@ -168,10 +159,10 @@ class PlannedQueue(TenantQueue):
     def _work(self, ticket: Ticket) -> float:
         if ticket.work is not None:
             return ticket.work
-        return (self.latency[ticket.kind].mean or self.mean) / self._slots.concurrency.limit
+        return (ticket.call_class.latency.mean or self.latency) / self._node.concurrency.limit
 
     def _check_alone(self, ticket: Ticket, budget: float) -> None:
         """Refuse only what would likely be late even if the tenant had the node to itself."""
-        own = self.latency[Kind.READ].quantile(EVEN_ODDS) if ticket.work is None else ticket.work
+        own = ticket.call_class.latency.quantile(EVEN_ODDS) if ticket.work is None else ticket.work
         if budget < self._priority_work + own:
             raise Rejected("would be late")

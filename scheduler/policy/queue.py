@@ -1,229 +1,316 @@
-"""One store node's tickets, from request to release.
+"""One store node's tickets, from request to release. The package's docstring has the theory.
 
-It reads no clock and does no I/O, so that the servers and the simulator run the same code.
-A ticket that has been accepted is granted sooner or later; it is never rejected.
+It reads no clock and does no I/O, so that the servers and the simulator run the same code. Loads,
+tiers and shares are not worked out for each ticket, but in a *review* every REVIEW_SECONDS.
 """
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
+from microfuge.core.deadlines import NO_DEADLINE, Deadline
 from microfuge.core.limits import MISS_TARGET
 from microfuge.core.tenants import DEFAULT_TENANT, Tenant
-from microfuge.scheduler.policy.background import BackgroundFills
+from microfuge.scheduler.policy.background import FILLS_PER_SLOT, IDLE_SHARE, BackgroundFills
+from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 from microfuge.scheduler.policy.concurrency import AdaptiveLimit, FixedLimit
-from microfuge.scheduler.policy.fairness import FairOrder, blame_others, divide
+from microfuge.scheduler.policy.fairness import FairOrder, divide
 from microfuge.scheduler.policy.node_state import NodeState
 from microfuge.scheduler.policy.priority import PlannedQueue, PriorityOrder
+from microfuge.scheduler.policy.reservations import Reservations
 from microfuge.scheduler.policy.tenant_queue import TenantQueue
-from microfuge.scheduler.policy.ticket import Kind, Outcome, State, Ticket
+from microfuge.scheduler.policy.ticket import Kind, Outcome, Page, State, Ticket
+from microfuge.scheduler.policy.tiers import ACTIVE_SECONDS
 
-SPARE_PER_SLOT = 64
-GRANTS_PER_SPARE = 100  # a busy store still gives rejected keys 1% of its calls
-ACTIVE_SECONDS = 5.0
-DIVIDE_SECONDS = 0.02
-DIVIDE_SECONDS_PER_TENANT = 0.0002  # which keeps its cost near 2% however many there are
-MAX_GROUPS = 8
+REVIEW_SECONDS = 0.02  # about the shortest usual deadline
+REVIEW_SECONDS_PER_CLASS = 0.001  # which keeps its cost near 2% however many there are
 
 OnTurn = Callable[[Ticket], None]
 
 
+class Request(NamedTuple):
+    """Who asks, and for what."""
+
+    kind: Kind = Kind.READ
+    tenant: Tenant = DEFAULT_TENANT
+    class_name: ClassName = UNCLASSED
+    work: float | None = None
+    """A replayed trace knows each call's work. A plan's buckets are then charged that."""
+
+
 class TicketQueue:
-    def __init__(self, concurrency: int | None = None, miss_target: float = MISS_TARGET) -> None:
+    def __init__(
+        self,
+        concurrency: int | None = None,
+        miss_target: float = MISS_TARGET,
+        reservations: Reservations | None = None,
+    ) -> None:
         self.concurrency = AdaptiveLimit() if concurrency is None else FixedLimit(concurrency)
-        self.tenant_queues: dict[str, TenantQueue] = {}
+        self.tenants: dict[str, TenantQueue] = {}
         self._miss_target = miss_target
+        self._node = NodeState(self.concurrency)
         self._owners: dict[Ticket, TenantQueue] = {}
-        self._slots = NodeState(self.concurrency)
         self._active: dict[TenantQueue, None] = {}
-        self._order = FairOrder(self._slots)
-        self._priorities: PriorityOrder | None = None
-        self._spare = BackgroundFills()
-        self._grants_since_spare = 0
-        self._divide_at = 0.0
+        self._order = FairOrder(self._node)
+        self._priorities = PriorityOrder()
+        self._reservations = reservations or Reservations()
+        self._reserving: list[TenantQueue] = []
+        self._background = BackgroundFills()
         self._granting = False
 
     @property
     def is_empty(self) -> bool:
-        """With no call in flight, no ticket would be left waiting."""
-        return self._slots.in_flight == 0
+        return not self._owners
+
+    @property
+    def has_waiting(self) -> bool:
+        return len(self._owners) > self._node.in_flight
 
     def request(
         self,
         now: float,
-        kind: Kind,
+        request: Request,
         on_turn: OnTurn,
-        due_at: float = math.inf,
-        hard: bool = False,
-        tenant: Tenant = DEFAULT_TENANT,
-        work: float | None = None,
+        deadline: Deadline = NO_DEADLINE,
+        page: Page | None = None,
     ) -> Ticket:
-        """Accept a ticket or raise `Rejected`. `on_turn` may be called before this returns.
-
-        A replayed trace knows each call's `work`, in seconds of the whole node. A planned tenant's
-        buckets are then charged that, in place of what is estimated and measured.
-        """
-        queue = self._tenant_queue(tenant, now)
-        ticket = Ticket(kind, on_turn, tenant.name, work=work)
-        queue.request(ticket, now, due_at, hard)
+        """Accept a ticket or raise `Rejected`. `on_turn` may be called before this returns."""
+        queue, ticket = self._new_ticket(now, request, on_turn)
+        queue.request(ticket, now, deadline, page)
         self._owners[ticket] = queue
         self._order.add(queue)
-        self._grant(now)
+        # Whatever else waits had no room a moment ago.
+        if (
+            self._node.has_room(ticket.call_class, protected=True, may_pass=True)
+            or self._priorities
+        ):
+            self._grant(now)
         return ticket
 
-    def request_spare(
-        self, now: float, on_turn: OnTurn, budget: float, tenant: Tenant = DEFAULT_TENANT
-    ) -> Ticket:
+    def request_fill(self, now: float, request: Request, on_turn: OnTurn, budget: float) -> Ticket:
         """Queue a read that nobody waits for. It may be dropped, even at once."""
-        ticket = Ticket(Kind.READ, on_turn, tenant.name, budget, state=State.SPARE)
-        self._owners[ticket] = self._tenant_queue(tenant, now)
-        self._spare.add(ticket, SPARE_PER_SLOT * self.concurrency.limit)
-        self._grant(now)
+        queue, ticket = self._new_ticket(now, request, on_turn)
+        ticket.state, ticket.due_at = State.BACKGROUND, budget
+        self._owners[ticket] = queue
+        most = FILLS_PER_SLOT * self.concurrency.limit // len(queue.tiers.classes)
+        if dropped := self._background.add(ticket, most):
+            dropped.state = State.ENDED
+            self._drop(dropped)
+        if self._node.has_any_room:
+            self._grant(now)
         return ticket
 
-    def share(self, ticket: Ticket, now: float, due_at: float, hard: bool) -> None:
+    def share(
+        self, ticket: Ticket, now: float, deadline: Deadline, page: Page | None = None
+    ) -> None:
         """Let another reader wait on a ticket, moving it up if need be.
 
         `Rejected` refuses that reader alone, and leaves the ticket as it was.
         """
-        queue = self._owners.get(ticket) or self.tenant_queues[ticket.tenant]
-        if ticket.state is State.SPARE:
-            queue.request(ticket, now, due_at, hard)
-            self._spare.remove(ticket)
+        if ticket.state is State.ENDED:
+            return
+        queue = self._owners[ticket]
+        ticket.call_class.asked_at = queue.asked_at = now
+        self._active[queue] = None
+        if ticket.state is State.BACKGROUND:
+            queue.request(ticket, now, deadline, page)
+            self._background.remove(ticket)
             self._order.add(queue)
-            self._grant(now)
         elif ticket.state is State.WAITING:
-            queue.share_waiting(ticket, now, due_at, hard)
-        elif hard:
-            queue.share_granted(ticket, now, due_at)
+            queue.share_waiting(ticket, now, deadline)
+        elif deadline.hard:
+            queue.share_granted(ticket, now, deadline.due_at)
+        self._grant(now)
 
     def release(
         self,
         ticket: Ticket,
         now: float,
         outcome: Outcome = Outcome.IGNORED,
-        latency: float | None = None,
+        seconds: float | None = None,
     ) -> None:
-        """End a ticket in any state, even again. `latency` is as its holder measured it."""
+        """End a ticket in any state, even again.
+
+        `seconds` is the latency as its holder measured it, or how long a refusing store asked for.
+        """
         state, ticket.state = ticket.state, State.ENDED
         ticket.on_turn = _ignore  # or it and its holder would be left to the cycle collector
-        if outcome is Outcome.WITHDRAWN and state is not State.ENDED and ticket.admitted_at:
-            self._owners[ticket].withdrawn(ticket)
-        if state is State.SPARE:
-            self._spare.remove(ticket)
+        if (queue := self._owners.pop(ticket, None)) is None:
+            return
+        if outcome is Outcome.WITHDRAWN:
+            ticket.call_class.asked -= 1
+        if state is State.BACKGROUND:
+            self._background.remove(ticket)
         elif state is State.WAITING:
-            self._owners[ticket].cancel(ticket, now)
+            queue.cancel(ticket, now)
         elif state is State.GRANTED:
-            held = now - ticket.granted_at
-            believed = latency if latency is not None and 0 <= latency < held else held
-            self._end_call(ticket, now, outcome, believed)
-            self._divide_if_due(now)
-            self._grant(now)
-        self._owners.pop(ticket, None)
+            self._end_call(ticket, queue, now, outcome, seconds)
+            self.review(now)
 
-    def _tenant_queue(self, tenant: Tenant, now: float) -> TenantQueue:
-        queue = self.tenant_queues.get(tenant.name)
+    def review(self, now: float) -> None:
+        """Call this now and then while tickets wait, in case the store has fallen silent."""
+        if now >= self._node.review_at:
+            self._review(now)
+        self._grant(now)
+
+    def forget(self, tenant: str) -> None:
+        """Free what is known of a tenant that has been removed. Its tickets end as usual."""
+        self.tenants.pop(tenant, None)
+        self._reservations.forget(tenant)
+
+    def _new_ticket(
+        self, now: float, request: Request, on_turn: OnTurn
+    ) -> tuple[TenantQueue, Ticket]:
+        kind, tenant, class_name, work = request
+        queue = self.tenants.get(tenant.name)
         if queue is None:
-            queue = self.tenant_queues[tenant.name] = self._new_tenant_queue(tenant)
-        elif queue.tenant != tenant:
-            queue = self.tenant_queues[tenant.name] = self._with_terms(queue, tenant)
+            queue = self.tenants[tenant.name] = self._new_queue(tenant)
+        elif queue.tenant is not tenant:
+            queue = self.tenants[tenant.name] = self._after_reload(queue, tenant)
         queue.asked_at = now
         self._active[queue] = None
-        self._divide_if_due(now)
-        return queue
+        call_class = queue.class_for(kind, class_name.text, now)
+        call_class.shown |= class_name.shown
+        if now >= self._node.review_at:
+            self.review(now)
+        return queue, Ticket(call_class, on_turn, tenant.name, work)
 
-    def _new_tenant_queue(self, tenant: Tenant) -> TenantQueue:
+    def _new_queue(self, tenant: Tenant) -> TenantQueue:
         if tenant.priority is None:
-            return TenantQueue(tenant, self._slots, self._miss_target)
-        order = self._priorities = self._priorities or PriorityOrder()
-        return PlannedQueue(tenant, tenant.priority, order, self._slots, self._miss_target)
+            return TenantQueue(tenant, self._node, self._miss_target)
+        return PlannedQueue(tenant, self._priorities, self._node, self._miss_target)
 
-    def _with_terms(self, queue: TenantQueue, tenant: Tenant) -> TenantQueue:
-        """After a reload. Tickets accepted under an old plan end under it, in the old queue."""
-        if queue.tenant._replace(weight=tenant.weight) == tenant:
-            queue.tenant, queue.weight = tenant, tenant.weight
+    def _after_reload(self, queue: TenantQueue, tenant: Tenant) -> TenantQueue:
+        """Tickets accepted under an old plan end under it, in the old queue."""
+        if (queue.tenant.priority, queue.tenant.buckets) == (tenant.priority, tenant.buckets):
+            queue.tenant = tenant
             return queue
         queue.asked_at = -math.inf
-        successor = self._new_tenant_queue(tenant)
-        successor.latency, successor.admission = queue.latency, queue.admission
+        successor = self._new_queue(tenant)
+        successor.tiers.inherit(queue.tiers)
         successor.store_time = queue.store_time
         return successor
 
-    def _divide_if_due(self, now: float) -> None:
-        if now < self._divide_at:
-            return
-        self._divide_at = now + max(DIVIDE_SECONDS, DIVIDE_SECONDS_PER_TENANT * len(self._active))
+    def _review(self, now: float) -> None:
+        node = self._node
         for queue in list(self._active):
+            queue.tiers.review_costs(now)
             if not (queue.waiting or queue.in_flight or now - queue.asked_at < ACTIVE_SECONDS):
                 del self._active[queue]
                 queue.protected = False
-        divide(list(self._active), self._slots, now)
+        queues = list(self._active)
+        classes = [each for queue in queues for each in queue.tiers.active]
+        node.review(now, [each.call_class for each in classes])
+        node.review_at = now + max(REVIEW_SECONDS, REVIEW_SECONDS_PER_CLASS * len(classes))
+        divide(queues, node, now)
+        for queue in queues:
+            queue.tiers.review_shares(now, queue.share, node.left)
+            queue.drop_hopeless(now)
         self._order.rebuild()
-        self._grant(now)
+        self._reserving = [x for x in queues if x.tenant.reserved_gets or x.tenant.reserved_puts]
+        self._background.neglected = [
+            each.call_class
+            for each in classes
+            if each.call_class.fills and each.timed.is_neglected(now)
+        ]
 
-    def _end_call(self, ticket: Ticket, now: float, outcome: Outcome, latency: float) -> None:
-        queue, slots, limit = self._owners[ticket], self._slots, self.concurrency.limit
-        queue.ended(ticket, now)
-        slots.in_flight -= 1
-        slots.protected_in_flight -= queue.protected
-        blamed = False
-        if outcome in (Outcome.ANSWERED, Outcome.TIMED_OUT):
-            if not (blamed := blame_others(queue, ticket, slots, now)):
-                queue.learn(ticket, now, latency, timed_out=outcome is Outcome.TIMED_OUT)
-            slots.progress_at = now
+    def _end_call(
+        self,
+        ticket: Ticket,
+        queue: TenantQueue,
+        now: float,
+        outcome: Outcome,
+        seconds: float | None,
+    ) -> None:
+        node, held = self._node, now - ticket.granted_at
+        work = node.ended(ticket, now)
+        node.protected_in_flight -= queue.protected
+        queue.ended(ticket, now, work)
+        latency, blamed = held, False
+        if outcome is Outcome.REFUSED:
+            self.concurrency.refused(ticket, now, seconds or 0.0)
+        elif outcome in (Outcome.ANSWERED, Outcome.TIMED_OUT, Outcome.ABANDONED):
+            if seconds is not None and 0 <= seconds < held:
+                latency, work = seconds, work * seconds / held
+            node.learn(ticket, now, work)
+            blamed = not queue.learn(ticket, now, latency, work, outcome)
         if ticket.at_priority and isinstance(queue, PlannedQueue) and not blamed:
             queue.settle(ticket, now, latency)
             self._order.add(queue)
         if outcome is Outcome.ANSWERED:
-            ticket.latency, slots.answered_at = latency, now
-        elif outcome is Outcome.TIMED_OUT and slots.answered_at <= ticket.granted_at:
+            ticket.latency, node.answered_at = latency, now
+            self.concurrency.answered(now)
+        elif outcome is Outcome.TIMED_OUT and node.answered_at <= ticket.granted_at:
             # While other calls are answered, the trouble is that key's or tenant's alone.
             self.concurrency.timed_out(ticket.depth)
         self.concurrency.ended(now)
-        if self.concurrency.limit != limit:
-            slots.resized_at = now
 
     def _grant(self, now: float) -> None:
         if self._granting:
             return  # called from `on_turn`; the loop below goes on
-        self._granting = True
+        self._granting, node = True, self._node
         try:
-            while self._slots.has_room(protected=True) and (ticket := self._next(now)):
-                self._start_call(ticket, now)
+            while True:
+                if node.dropped:
+                    self._drop(node.dropped.pop())
+                elif granted := self.has_waiting and self._next(now):
+                    self._start_call(granted, now)
+                elif not node.dropped:
+                    break
         finally:
             self._granting = False
 
+    def _drop(self, ticket: Ticket) -> None:
+        self._owners.pop(ticket, None)
+        ticket.on_turn(ticket)
+
     def _next(self, now: float) -> Ticket | None:
-        if self._priorities and (ticket := self._priorities.pop(now)):
+        node = self._node
+        if now < self.concurrency.paused_until:
+            return None
+        if node.has_any_room:
+            if ticket := self._priorities.pop(now):
+                return ticket
+        elif self._priorities or not node.mixed or node.in_flight >= self.concurrency.cap:
+            return None
+        if self._background and (ticket := self._background.pop_owed(self._fill_fits)):
             return ticket
-        slots = self._slots
-        spare = self._spare.first()
-        protected = spare is not None and self._owners[spare].protected
-        spare_fits = spare is not None and slots.has_room(protected=protected)
-        if not (spare_fits and self._grants_since_spare >= GRANTS_PER_SPARE):
-            if queue := self._order.pop():
-                self._grants_since_spare += 1
-                return queue.line.pop()
-            # Most slots stay free, for the urgent read that comes next.
-            idle = slots.in_flight < (1 if slots.reserved else self.concurrency.allowed / 3)
-            if not (spare_fits and (slots.protected_in_flight == 0 if protected else idle)):
-                self._spare.pass_turn()
-                return None
-        self._grants_since_spare = 0
-        return self._spare.pop()
+        if ticket := self._pop_reserved(now) or self._order.pop(now):
+            self._background.earn(ticket.call_class.work)
+            return ticket
+        return self._background.pop(self._fill_is_harmless)
+
+    def _pop_reserved(self, now: float) -> Ticket | None:
+        for number, queue in enumerate(self._reserving):
+            ticket = queue.first(now, may_pass=queue.modest) if queue.tiers.waiting else None
+            if ticket and self._reservations.take(queue.tenant, ticket.kind, now):
+                self._reserving.append(self._reserving.pop(number))  # they take turns
+                queue.tiers.remove(ticket)
+                ticket.reserved = True
+                return ticket
+        return None
+
+    def _fill_fits(self, fill: Ticket) -> bool:
+        queue = self._owners[fill]
+        may_pass = queue.modest or queue.share == 1
+        return self._node.has_room(fill.call_class, protected=queue.protected, may_pass=may_pass)
+
+    def _fill_is_harmless(self, fill: Ticket) -> bool:
+        node = self._node
+        if self._owners[fill].protected:
+            idle = node.protected_in_flight == 0
+        else:
+            idle = node.in_flight < (1 if node.kept else IDLE_SHARE * self.concurrency.allowed)
+        return idle and self._fill_fits(fill)
 
     def _start_call(self, ticket: Ticket, now: float) -> None:
-        queue, slots = self._owners[ticket], self._slots
-        if slots.in_flight == 0:
-            slots.progress_at = now
-        slots.in_flight += 1
-        slots.protected_in_flight += queue.protected
+        queue, node = self._owners[ticket], self._node
+        ticket.state = State.GRANTED
+        node.started(ticket, now)
+        node.protected_in_flight += queue.protected
         queue.started(ticket, now)
         self._order.add(queue)
-        ticket.state, ticket.granted_at, ticket.depth = State.GRANTED, now, slots.in_flight
-        # Tenants' calls differ, so each is compared with its own, while each has enough of them.
-        ticket.group = ticket.kind, queue if len(self._active) <= MAX_GROUPS else None
-        full = not (slots.has_room(protected=False) or slots.at_ceiling)
-        self.concurrency.granted(ticket, full=full)
+        self.concurrency.granted(ticket, full=node.in_flight >= node.ordinary_limit)
         ticket.on_turn(ticket)
 
 

@@ -1,195 +1,328 @@
-"""One tenant's tickets at one store node: their line, their latency and their admission.
+"""One tenant's tickets at one store node: accepting them, and dropping those that can wait no more.
+
+    wait  = (until a call ends + work ahead + other tenants' work in between) / speed
+    speed = the share of the node that the tenant's cheaper tiers leave
+
+A queue's minimum share may make the wait shorter. A wait is only an estimate: the store may slow
+down, cheaper reads may come, and at first nothing is known. So an accepted read that can no longer
+be on time is dropped, and the store's time goes to one that can.
 
 Nothing that another tenant sends gets in here. Others only lower `share`, and never below what the
-tenant's weight entitles it to. Calls at priority come first, and shares are of what they leave.
+tenant's weight entitles it to.
 """
 
 import math
 
+from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
 from microfuge.core.tenants import Tenant
-from microfuge.scheduler.policy.admission import Admission
-from microfuge.scheduler.policy.deadline_queue import DeadlineQueue
-from microfuge.scheduler.policy.latency import MIN_LATENCY, LatencyModel
+from microfuge.scheduler.policy.admission import EVEN_ODDS
+from microfuge.scheduler.policy.call_class import BUDGET_DRIFT, FAR_COSTLIER, CallClass, Kind
+from microfuge.scheduler.policy.deadline_queue import start_by
+from microfuge.scheduler.policy.latency import MIN_LATENCY
 from microfuge.scheduler.policy.node_state import NodeState
-from microfuge.scheduler.policy.ticket import Kind, State, Ticket
+from microfuge.scheduler.policy.ticket import Lane, Outcome, Page, State, Ticket
+from microfuge.scheduler.policy.tiers import ClassQueues, Tiers
 
 MAX_WAITING = 20_000
-OVERTAKES_PER_SLOT = 64
-CREDIT_ROUNDS = 4  # of the whole node, which a quiet tenant may use in one burst
-FORGET_AFTER_SECONDS = 60.0
+CREDIT_ROUNDS = 4  # calls in every slot, which a quiet tenant may make in one burst
+STALE_SECONDS = 60.0  # a class with no answer for this long may have changed
+LEAST_SPEED = 0.01  # keeps a wait finite
+REJUDGE_RISE = 1.25  # in a class's work; less would be noise
+HOPED_GROWTH = 2  # of a limit that is still climbing, by the time that a short queue has drained
+NEWCOMER_SECONDS = 0.002  # until a new class is ranked; many may come at once
+TAKEN_ROUNDS = 32  # the calls, one after another, over which `taken` is averaged
 
 
 class TenantQueue:
-    def __init__(self, tenant: Tenant, slots: NodeState, miss_target: float) -> None:
+    def __init__(self, tenant: Tenant, node: NodeState, miss_target: float) -> None:
         self.tenant = tenant
-        self.weight = tenant.weight
-        self.line = DeadlineQueue()
-        self.latency = [LatencyModel() for _ in Kind]
-        self.admission = Admission(self.latency[Kind.READ], miss_target)
+        self.tiers = Tiers(node, miss_target)
         self.in_flight = 0
         self.store_time = 0.0
+        """Its calls' seconds in flight."""
         self.virtual_time = 0.0
-        """Store time used, over weight."""
+        """Its work, over its weight."""
         self.asked_at = 0.0
         self.tightest = math.inf
         """The shortest budget lately that the store could have met."""
 
-        # Set by `divide`.
+        # Set by `fairness.divide`.
         self.share = self.share_by_weight = 1.0
-        self.protected = False
-        self.others_mean = 0.0
-        self.suspect_calls = 0
+        self.modest = self.protected = False
+        self.others_latency = 0.0
 
-        self._slots = slots
-        self._learned_at = self._changed_at = 0.0
-        self._queued_since = math.inf
-
-    @property
-    def mean(self) -> float:
-        return self.latency[Kind.READ].mean or self.latency[Kind.WRITE].mean
+        self._node = node
+        self._taken = self._taken_at = 0.0
+        self._taken_seconds = MIN_LATENCY
 
     @property
     def waiting(self) -> int:
-        return len(self.line)
+        return self.tiers.waiting
 
-    def priority_load(self, now: float) -> float:
-        """Return the share of the node that its calls at priority have lately taken."""
-        return 0.0
+    @property
+    def load(self) -> float:
+        return sum(each.call_class.load for each in self.tiers.active)
 
-    def request(self, ticket: Ticket, now: float, due_at: float, hard: bool) -> None:
+    @property
+    def latency(self) -> float:
+        """That of its costliest class in use."""
+        if not (active := self.tiers.active):
+            return 0.0
+        costliest = active[-1].call_class
+        return max(costliest.latency.mean, costliest.work * self._node.concurrency.parallelism)
+
+    def taken(self, now: float) -> float:
+        """Return the share of the node that its plan or its reservation has lately taken."""
+        return self._taken * math.exp((self._taken_at - now) / self._taken_seconds)
+
+    def class_for(self, kind: Kind, name: str, now: float) -> CallClass:
+        own = self.tiers.find(kind, name, now)
+        own.call_class.asked_at = now
+        if not own.reviewed:
+            own.call_class.work = own.call_class.work or self._node.usual_work
+            self._node.review_at = min(self._node.review_at, now + NEWCOMER_SECONDS)
+        return own.call_class
+
+    def request(self, ticket: Ticket, now: float, deadline: Deadline, page: Page | None) -> None:
         """Accept a ticket, or raise `Rejected` and leave it as it was."""
-        if self.in_flight == 0 and now - self._learned_at > FORGET_AFTER_SECONDS:
-            self._learned_at = now
-            for model in self.latency:
-                model.forget()
-        self.tightest *= 1.01
-        if hard:
-            self._check_hope(due_at - now)
-        self.tightest = min(self.tightest, due_at - now)
-        self._enqueue(ticket, now, due_at, hard)
+        own, budget = self._queues_of(ticket), deadline.due_at - now
+        own.call_class.asked += 1
+        if page and page.rejection:
+            raise Rejected(page.rejection)
+        if own.call_class.in_flight == 0 and now - own.call_class.learned_at > STALE_SECONDS:
+            if own.admission.is_hopeless(budget):
+                deadline = deadline._replace(hard=False)  # this read finds out if that still holds
+            own.call_class.distrust(now)
+        try:
+            judged = deadline.hard and not (page and page.admitted)
+            own.call_class.note_budget(budget)
+            if judged:
+                self._check_hope(own, budget)
+            self.tightest = min(self.tightest * BUDGET_DRIFT, budget)
+            self._enqueue(ticket, own, now, deadline, (page.calls if page else 1) * judged)
+        except Rejected as rejection:
+            if page:
+                page.rejection = rejection.reason
+            raise
+        if page:
+            page.admitted = True
 
-    def _enqueue(self, ticket: Ticket, now: float, due_at: float, hard: bool) -> None:
-        self._rejoin_if_idle()
-        work, slots = self.latency[ticket.kind].mean, self._expected_slots()
-        self.admission.offered(now, work, slots, self.share, self._queued_since)
-        if len(self.line) >= MAX_WAITING:
-            raise Rejected("queue full")
-        # Only a read that goes straight to the front may lengthen a standing queue.
-        standing = hard and self.admission.is_standing(self.line.hard, slots * self.share)
-        if standing and self.line.first_due_at <= due_at:
-            raise Rejected("overload")
-        passed, work_ahead = self._find_place(ticket, now, due_at)
-        if hard:
-            self._check_fit(due_at - now, now, work_ahead)
-        ticket.due_at, ticket.hard, ticket.state = due_at, hard, State.WAITING
-        ticket.admitted_at = now
-        # One with no deadline is placed without counting the work ahead of it.
-        ahead = len(self.line) * self.mean if due_at == math.inf else work_ahead
-        ticket.expected = self._wait(now, ahead) + work
-        self._queued_since = min(self._queued_since, now)
-        self.line.add(ticket, passed)
-
-    def share_waiting(self, ticket: Ticket, now: float, due_at: float, hard: bool) -> None:
-        if due_at >= ticket.due_at and not hard:
-            return
-        passed, work_ahead = self._find_place(ticket, now, due_at)
-        if hard:
-            self._check_hope(due_at - now)
-            self._check_fit(due_at - now, now, work_ahead)
-        self.line.move_up(ticket, passed, due_at, hard)
+    def share_waiting(self, ticket: Ticket, now: float, deadline: Deadline) -> None:
+        own = self._queues_of(ticket)
+        lane, moment = _lane(deadline), start_by(now, deadline.due_at)
+        if lane is ticket.lane:
+            moment = min(moment, ticket.place[0])
+        if deadline.hard:
+            self._check_hope(own, deadline.due_at - now)
+            self._check_fit(own, now, deadline.due_at, self.tiers.ahead_of(own.timed, moment)[0])
+        if (lane, moment) < (ticket.lane, ticket.place[0]):
+            self.tiers.remove(ticket)
+            self.tiers.add(ticket, own.lanes[lane], moment if lane is Lane.TIMED else now)
+        add_reader(ticket, deadline)
 
     def share_granted(self, ticket: Ticket, now: float, due_at: float) -> None:
         # A young call has its usual time to go. An old one is likely stuck for as long again.
         age = now - ticket.granted_at
-        self._check_hope(due_at - now + age)
+        self._check_hope(self._queues_of(ticket), due_at - now + age)
         if age / 2 > due_at - now:
             raise Rejected("store too slow")
 
     def cancel(self, ticket: Ticket, now: float) -> None:
-        self.line.remove(ticket)
+        self.tiers.remove(ticket)
+
+    def first(self, now: float, *, may_pass: bool) -> Ticket | None:
+        """Return the next ticket that there is room for."""
+
+        def has_room(call_class: CallClass) -> bool:
+            return self._node.has_room(call_class, protected=self.protected, may_pass=may_pass)
+
+        while ticket := self.tiers.first(now, has_room):
+            if ticket.useful_until - now > ticket.call_class.latency.quantile(EVEN_ODDS):
+                return ticket
+            self._drop(ticket, now)
+        return None
 
     def started(self, ticket: Ticket, now: float) -> None:
         """Charge an estimate now, so that calls in flight count against the tenant."""
-        ticket.charged = self.latency[ticket.kind].mean or self.others_mean or MIN_LATENCY
-        self.virtual_time += ticket.charged / self.weight
         self.in_flight += 1
-
-    def ended(self, ticket: Ticket, now: float) -> None:
         if not ticket.at_priority:
-            self.virtual_time += (now - ticket.granted_at - ticket.charged) / self.weight
-        self.store_time += now - ticket.granted_at
+            ticket.charged = ticket.call_class.work or MIN_LATENCY
+        if ticket.at_priority or ticket.reserved:
+            self._note_taken(ticket, now)
+        else:
+            self._charge(ticket, ticket.charged, now)
+
+    def ended(self, ticket: Ticket, now: float, work: float) -> None:
         self.in_flight -= 1
+        self.store_time += now - ticket.granted_at
+        if not (ticket.at_priority or ticket.reserved):
+            self._charge(ticket, work - ticket.charged, now)
 
-    def withdrawn(self, ticket: Ticket) -> None:
-        if not ticket.at_priority:
-            self.admission.withdrawn(self.latency[ticket.kind].mean, self._expected_slots())
+    def learn(
+        self, ticket: Ticket, now: float, latency: float, work: float, outcome: Outcome
+    ) -> bool:
+        """Learn from a call, unless others are to blame for its latency. Say whether it did."""
+        own, concurrency = ticket.call_class, self._node.concurrency
+        if outcome is Outcome.ABANDONED and latency < own.latency.mean:
+            return True  # it says only that the call takes longer than this
+        if self._blame_blockers(ticket, now, latency):
+            return False
+        timed_out = outcome is Outcome.TIMED_OUT
+        self._note_ending(ticket, -math.inf if timed_out else ticket.due_at - now)
+        if own.learn_latency(now, latency, timed_out=timed_out) and own.load >= self.load / 2:
+            concurrency.speed_changed()
+        own.learn_work(now, work, unhindered=ticket.unhindered)
+        return True
 
-    def learn(self, ticket: Ticket, now: float, latency: float, *, timed_out: bool) -> None:
-        self._learned_at = now
-        self.admission.call_ended(timed_out=timed_out)
-        # What was admitted on an outdated model says nothing about the risk accepted now.
-        current = ticket.admitted_at > max(self._changed_at, self._slots.resized_at)
-        if ticket.hard and current and not ticket.at_priority:
-            self.admission.finished(late=timed_out or now > ticket.due_at)
-        model = self.latency[ticket.kind]
-        blind = model.mean == 0
-        if model.add(latency) or blind:
-            self._changed_at = now
-            self._slots.concurrency.speed_changed()
+    def drop_hopeless(self, now: float) -> None:
+        for own in self.tiers.active:
+            tickets, call_class = own.timed.tickets, own.call_class
+            risen = call_class.work > REJUDGE_RISE * own.admission.judged_work
+            if risen or call_class.work < own.admission.judged_work:
+                own.admission.judged_work = call_class.work
+            if not tickets:
+                continue
+            # Unless the class has become costlier, only those past their place can be hopeless.
+            doubtful = tickets[: len(tickets) if risen else own.timed.count_before(now)]
+            pace = call_class.work / self._speed(now) / self._hoped_growth() if risen else 0.0
+            ends_at = now + call_class.latency.quantile(EVEN_ODDS)
+            for ticket in doubtful:
+                if ticket.useful_until > ends_at:
+                    ends_at += pace
+                else:
+                    self._drop(ticket, now)
 
-    def _rejoin_if_idle(self) -> None:
-        if not self.line:
-            self._queued_since = math.inf
-            self.virtual_time = max(self.virtual_time, self._slots.virtual_time - self._credit())
+    def _enqueue(
+        self, ticket: Ticket, own: ClassQueues, now: float, deadline: Deadline, judged: int
+    ) -> None:
+        """`judged` is the number of calls that must fit the deadline, if any must."""
+        if self.tiers.waiting >= MAX_WAITING:
+            raise Rejected("queue full")
+        self._rejoin_if_idle()
+        lane, moment = _lane(deadline), now
+        if lane is Lane.TIMED:
+            moment = start_by(now, deadline.due_at)
+            ahead, in_tier = self.tiers.ahead_of(own.timed, moment)
+        else:
+            ahead, in_tier = self.tiers.waiting_work, 0
+        if judged:
+            ahead += (judged - 1) * own.call_class.work
+            slots = self._node.concurrency.limit * self._speed(now)
+            # Only a read that goes straight to the front may lengthen a standing queue.
+            if ahead and own.admission.is_standing(in_tier, slots):
+                raise Rejected("overload")
+            wait = self._check_fit(own, now, deadline.due_at, ahead)
+        else:
+            wait = self._wait(own, now, ahead)
+            if not deadline.hard and own.admission.needed(wait, EVEN_ODDS) > deadline.due_at - now:
+                # It will be late anyway, so it must not make others late.
+                moment = max(moment, self.tiers.last_place(own.timed))
+        self._accept(ticket, now, deadline, wait)
+        self.tiers.add(ticket, own.lanes[lane], moment)
 
-    def _credit(self) -> float:
-        return CREDIT_ROUNDS * self._slots.concurrency.limit * self.mean / self.weight
+    def _accept(self, ticket: Ticket, now: float, deadline: Deadline, wait: float) -> None:
+        ticket.state, ticket.lane, ticket.admitted_at = State.WAITING, _lane(deadline), now
+        ticket.due_at, ticket.useful_until = math.inf, 0.0
+        ticket.expected = wait + ticket.call_class.latency.mean
+        add_reader(ticket, deadline)
 
-    def _expected_slots(self) -> float:
-        concurrency = self._slots.concurrency
-        # A short line before a limit that is about to grow is no reason to reject.
-        hopeful = concurrency.likely_low and len(self.line) < concurrency.limit
-        return (2 * concurrency.limit if hopeful else concurrency.limit) * self._slots.left
-
-    def _check_hope(self, budget: float) -> None:
-        if self.admission.is_hopeless(budget):
+    def _check_hope(self, own: ClassQueues, budget: float) -> None:
+        if own.admission.is_hopeless(budget):
             raise Rejected("store too slow")
 
-    def _check_fit(self, budget: float, now: float, work_ahead: float) -> None:
-        wait, slots = self._wait(now, work_ahead), self._expected_slots() * self.share
-        if not self.admission.fits(budget, wait, slots, first=work_ahead < MIN_LATENCY):
+    def _check_fit(self, own: ClassQueues, now: float, due_at: float, ahead: float) -> float:
+        """Return the wait."""
+        wait = self._wait(own, now, ahead)
+        risk = own.admission.accepted_risk(first=ahead == 0)
+        if (wait or own.admission.is_busy) and due_at - now <= own.admission.needed(wait, risk):
+            if wait and not self._node.has_any_room:
+                blockers = self._node.blockers(own.call_class)
+                self._node.note_delay(own.call_class, wait, blockers, self.share_by_weight, now)
             raise Rejected("would be late")
+        return wait
 
-    def _find_place(self, ticket: Ticket, now: float, due_at: float) -> tuple[int, float]:
-        if due_at == math.inf or not self.line:
-            return 0, 0.0
-        slots = self._expected_slots() * self.share
-        means = [model.mean for model in self.latency]
-        own_work = means[ticket.kind]
-        # Most tickets could wait behind the whole line, which is quicker to check.
-        ample = self.admission.owed(self._wait(now, (len(self.line) + 1) * max(means)), slots)
-
-        def can_wait(other: Ticket, work_ahead: float) -> bool:
-            budget = other.due_at - now
-            if budget > ample:
-                return True
-            return budget > self.admission.owed(self._wait(now, work_ahead + own_work), slots)
-
-        max_overtakes = OVERTAKES_PER_SLOT * self._slots.concurrency.limit
-        return self.line.find_place(ticket, due_at, means, max_overtakes, can_wait)
-
-    def _wait(self, now: float, work_ahead: float) -> float:
-        node, slots = self._slots, self._expected_slots()
-        if node.has_room(protected=self.protected):
-            return 0.0
-        own_mean = self.latency[Kind.READ].mean
-        first_free = max(own_mean, self.others_mean) / slots
-        if self.protected and node.protected_in_flight:
-            first_free = min(first_free, own_mean / node.protected_in_flight)
-        # The longer a full store has been silent, the longer it is likely to stay so.
-        first_free = max(first_free, (now - node.progress_at) / 2)
+    def _wait(self, own: ClassQueues, now: float, ahead: float) -> float:
+        node, call_class = self._node, own.call_class
+        paused = max(node.concurrency.paused_until - now, 0.0)
+        may_pass = self.modest or self.share == 1
+        if node.has_room(call_class, protected=self.protected, may_pass=may_pass):
+            return paused + ahead / self._speed(now)
+        until_room = paused + node.until_next_end(now) + node.priority_work / node.left
+        growth, whole = self._hoped_growth(), self._speed(now)
         # Once its credit is used up, other tenants' calls come between the tenant's own.
-        credit = (node.virtual_time - self.virtual_time) * self.weight
-        between = max(work_ahead + own_mean / 2 - max(credit, 0), 0) * (1 / self.share - 1)
-        return first_free + (work_ahead + between) / slots + node.priority_work / node.left
+        credit = max(node.virtual_time - self.virtual_time, 0) * self.tenant.weight
+        midway = call_class.work * node.concurrency.parallelism / 2
+        between = max(ahead + midway - credit, 0) * max(1 / whole - 1, 0)
+        taken_first = own.admission.cheaper_use + self.tiers.untimed_share
+        speed = max(1 - taken_first / whole, LEAST_SPEED)
+        wait = (until_room + (ahead + between) / growth) / speed
+        if own.timed.tier and own.timed.floor:
+            short = len(own.timed.tickets) * call_class.work - own.timed.credit(now)
+            wait = min(wait, until_room + max(short, 0) / own.timed.floor)
+        return wait
+
+    def _speed(self, now: float) -> float:
+        """Return the share of the node that the tenant can count on."""
+        reserved = self.taken(now) if self.tenant.priority is None else 0.0
+        return self._node.left * self.share + reserved
+
+    def _hoped_growth(self) -> float:
+        concurrency = self._node.concurrency
+        # A short queue before a limit that is about to grow is no reason to reject.
+        hopeful = concurrency.likely_low and self.tiers.waiting < concurrency.limit
+        return HOPED_GROWTH if hopeful else 1
+
+    def _blame_blockers(self, ticket: Ticket, now: float, latency: float) -> bool:
+        own, node = ticket.call_class, self._node
+        alone = own.work * node.concurrency.parallelism
+        if own.is_confirmed(now):
+            could_be_quick = FAR_COSTLIER * alone < own.tightest
+        else:
+            could_be_quick = not ticket.unhindered
+        blockers = ticket.blockers if could_be_quick else 0
+        return node.note_delay(own, latency, blockers, self.share_by_weight, now)
+
+    def _drop(self, ticket: Ticket, now: float) -> None:
+        self.tiers.remove(ticket)
+        self._note_ending(ticket, -math.inf)
+        ticket.state = State.ENDED
+        self._node.dropped.append(ticket)
+
+    def _note_ending(self, ticket: Ticket, spare_seconds: float) -> None:
+        # What was admitted on an outdated model says nothing about the risk accepted now.
+        changed_at = max(ticket.call_class.changed_at, self._node.concurrency.changed_at)
+        if ticket.hard and ticket.admitted_at > changed_at and not ticket.at_priority:
+            self._queues_of(ticket).admission.finished(spare_seconds)
+
+    def _charge(self, ticket: Ticket, work: float, now: float) -> None:
+        self.virtual_time += work / self.tenant.weight
+        self._queues_of(ticket).lanes[ticket.lane].charge(work, now)
+
+    def _note_taken(self, ticket: Ticket, now: float) -> None:
+        """Such a call is not part of the load that the tenant's share must carry."""
+        ticket.call_class.asked -= 1
+        taken, latency = self.taken(now), ticket.charged * self._node.concurrency.limit
+        self._taken_seconds = TAKEN_ROUNDS * max(
+            ticket.call_class.latency.mean, latency, MIN_LATENCY
+        )
+        self._taken, self._taken_at = taken + ticket.charged / self._taken_seconds, now
+
+    def _rejoin_if_idle(self) -> None:
+        if not self.tiers.waiting:
+            credit = CREDIT_ROUNDS * self.latency / self.tenant.weight
+            self.virtual_time = max(self.virtual_time, self._node.virtual_time - credit)
+
+    def _queues_of(self, ticket: Ticket) -> ClassQueues:
+        return self.tiers.classes[ticket.kind, ticket.call_class.name]
+
+
+def _lane(deadline: Deadline) -> Lane:
+    if deadline.due_at < math.inf:
+        return Lane.TIMED
+    return Lane.UNTIMED if deadline.budget == math.inf else Lane.DEFERRED
+
+
+def add_reader(ticket: Ticket, deadline: Deadline) -> None:
+    ticket.due_at, ticket.hard = min(ticket.due_at, deadline.due_at), ticket.hard or deadline.hard
+    ticket.useful_until = max(ticket.useful_until, deadline.due_at if deadline.hard else math.inf)

@@ -12,8 +12,10 @@ from functools import lru_cache
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
 from microfuge.core.units import Address
-from microfuge.scheduler.handle import OnVerdict, Scheduler, TicketHandle, Verdict
+from microfuge.scheduler.handle import OnVerdict, PagePart, Scheduler, TicketHandle, Verdict
+from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 from microfuge.scheduler.policy.ticket import Kind, Outcome
+from microfuge.scheduler.remote import wire
 from microfuge.scheduler.remote.link import Login, SchedulerLink
 
 
@@ -45,12 +47,12 @@ class RemoteScheduler:
     def reached(self) -> list[tuple[Address, bool]]:
         return [(link.address, link.is_up) for link in self._links]
 
-    def new_ticket(self, node: str, kind: Kind) -> TicketHandle:
+    def new_ticket(self, node: str, kind: Kind, class_name: ClassName = UNCLASSED) -> TicketHandle:
         link = self._link_for(node)
         if link.is_up:
-            return _RemoteHandle(node, kind, link, self._fallback)
+            return _RemoteHandle(node, kind, class_name, link, self._fallback)
         self._fallback_handles += 1
-        return self._fallback.new_ticket(node, kind)
+        return self._fallback.new_ticket(node, kind, class_name)
 
     def stats(self) -> Mapping[str, int]:
         return {
@@ -68,9 +70,12 @@ class RemoteScheduler:
 
 
 class _RemoteHandle(TicketHandle):
-    def __init__(self, node: str, kind: Kind, link: SchedulerLink, fallback: Scheduler) -> None:
+    def __init__(
+        self, node: str, kind: Kind, class_name: ClassName, link: SchedulerLink, fallback: Scheduler
+    ) -> None:
         super().__init__(node)
         self._kind = kind
+        self._class_name = class_name
         self._link = link
         self._fallback = fallback
         self._number = link.register(self)
@@ -78,22 +83,27 @@ class _RemoteHandle(TicketHandle):
         self._accepted: Deadline | None = None
         self._local: TicketHandle | None = None
 
-    def add(self, deadline: Deadline, on_verdict: OnVerdict) -> None:
+    def add(self, deadline: Deadline, on_verdict: OnVerdict, page: PagePart | None = None) -> None:
         if self._local is not None:
-            self._local.add(deadline, on_verdict)
+            self._local.add(deadline, on_verdict, page)
         elif self._number not in self._link.holders:
             on_verdict(0.0)  # granted before the link was lost, or released already
         else:
             self._asked.append((deadline, on_verdict))
             left = None if deadline.due_at == math.inf else deadline.due_at - time.monotonic()
-            kind = self._kind.name.lower()
-            self._link.send("want", self._number, self.node, kind, left, deadline.hard)
+            fields: list[object] = [self.node, self._kind.name.lower(), left, deadline.hard]
+            if self._link.version > 1:
+                deferred = left is None and deadline.budget < math.inf
+                fields += [*self._class_name, deferred, *(page or (0, 0))]
+            self._link.send("want", self._number, *fields)
 
-    def release(self, outcome: Outcome = Outcome.IGNORED, latency: float | None = None) -> None:
+    def release(self, outcome: Outcome = Outcome.IGNORED, seconds: float | None = None) -> None:
         if self._local is not None:
-            self._local.release(outcome, latency)
+            self._local.release(outcome, seconds)
         elif self._link.holders.pop(self._number, None):
-            self._link.send("release", self._number, outcome.name.lower(), latency)
+            if self._link.version == 1 and outcome not in wire.VERSION_1_OUTCOMES:
+                outcome = Outcome.IGNORED
+            self._link.send("release", self._number, outcome.name.lower(), seconds)
 
     def heard(self, verdict: Verdict) -> None:
         deadline, on_verdict = self._asked.popleft()
@@ -103,16 +113,16 @@ class _RemoteHandle(TicketHandle):
 
     def link_lost(self) -> None:
         asked, self._asked = self._asked, deque()
-        if self.turn.done():
+        if self.has_turn:
             for _, on_verdict in asked:
                 on_verdict(0.0)
         elif self._accepted is None and not asked:
-            self.end_wait(granted=False)  # a spare ticket
+            self.end_wait(granted=False)  # a background fill
         else:
-            self._local = local = self._fallback.new_ticket(self.node, self._kind)
-            local.turn.add_done_callback(lambda _: self.end_wait(granted=not local.dropped))
+            self._local = local = self._fallback.new_ticket(self.node, self._kind, self._class_name)
+            local.when_turn(lambda: self.end_wait(granted=not local.dropped))
             if self._accepted is not None:
-                # What has been accepted is never rejected later.
+                # The local queue knows too little to judge it again.
                 local.add(self._accepted._replace(hard=False), lambda _: None)
             for deadline, on_verdict in asked:
                 local.add(deadline, on_verdict)

@@ -35,8 +35,9 @@ class Holder(Protocol):
 
 
 class _SchedulerConnection(DiallingPeer):
-    def __init__(self, holders: dict[int, Holder]) -> None:
+    def __init__(self, holders: dict[int, Holder], version: int) -> None:
         super().__init__(wire.MAX_FRAME_BYTES)
+        self.version = version
         self.changed = asyncio.Event()
         self._holders = holders
 
@@ -53,7 +54,7 @@ class _SchedulerConnection(DiallingPeer):
                     holder.end_wait(granted=event == "granted")
             case ["pong"]:
                 pass
-            case ["welcome", wire.VERSION]:
+            case ["welcome", self.version]:
                 self.welcome()
             case _:
                 super().received(message)
@@ -76,6 +77,10 @@ class SchedulerLink:
     @property
     def is_up(self) -> bool:
         return self._connection is not None and not self._connection.lost
+
+    @property
+    def version(self) -> int:
+        return self._connection.version if self._connection else wire.VERSION
 
     def register(self, holder: Holder) -> int:
         if self._idle and self._connection is not None:
@@ -135,15 +140,17 @@ class SchedulerLink:
             tick.cancel()
         return connection.refusal or "it closed the connection"
 
-    async def _connect(self) -> _SchedulerConnection:
-        connection = _SchedulerConnection(self.holders)
-        hello = "hello", wire.SERVICE, wire.VERSION, *self.login
+    async def _connect(self, version: int = wire.VERSION) -> _SchedulerConnection:
+        connection = _SchedulerConnection(self.holders, version)
+        hello = "hello", wire.SERVICE, version, *self.login
         try:
             async with asyncio.timeout(CONNECT_SECONDS):
                 if await connection.dial(self.address, self._tls, *hello):
                     return connection
         except ssl.SSLCertVerificationError as error:
             connection.refusal = f"its certificate is not trusted: {error.verify_message}"
+        if connection.refusal == f"it speaks version 1, not {version}":
+            return await self._connect(1)
         if connection.refusal:
             raise SettingsError(f"cannot use the scheduler at {self.address}: {connection.refusal}")
         raise ConnectionError(

@@ -12,9 +12,8 @@ from microfuge.core.net.listening import ListeningSockets
 from microfuge.core.settings import Settings
 from microfuge.core.tokens import Secrets
 from microfuge.core.units import Address, Endpoint
-from microfuge.scheduler.local import LocalScheduler, new_queues
-from microfuge.scheduler.meter import OutcomeMeter, limit_samples, ticket_samples
-from microfuge.scheduler.policy.queue import TicketQueue
+from microfuge.scheduler.local import ClockedQueue, LocalScheduler, new_queues
+from microfuge.scheduler.meter import OutcomeMeter, cost_samples, limit_samples, ticket_samples
 from microfuge.scheduler.remote import wire
 from microfuge.scheduler.remote.session import SchedulerSession, SchedulerTenant
 
@@ -60,7 +59,9 @@ class SchedulerServer:
         for name, account in self._accounts.items():
             yield Metric.CONNECTIONS.at(connections[account], tenant=name)
             yield from account.meter.samples(name)
-            yield from ticket_samples(name, LocalScheduler(self._queues, account.tenant).stats())
+            own = LocalScheduler(self._queues, account.tenant)
+            yield from ticket_samples(name, own.stats())
+            yield from cost_samples(own)
 
     def tickets_held(self) -> int:
         return sum(session.tickets_held for session in self._sessions)
@@ -71,6 +72,8 @@ class SchedulerServer:
             tenant = settings.tenant(name)
             accounts[name] = self._accounts.get(name) or SchedulerTenant(tenant, OutcomeMeter())
             accounts[name].tenant = tenant
+        for name in self._accounts.keys() - accounts.keys():
+            LocalScheduler(self._queues, self._accounts[name].tenant).forget()
         self._accounts, tenants = accounts, settings.tenants.items()
         self._names = Secrets((each.secret, name) for name, each in tenants if each.secret)
 
@@ -88,7 +91,7 @@ class SchedulerServer:
             return self._accounts[name or "default"]
         raise ProtocolError("it knows no such tenant, or the token is wrong")
 
-    def _queue_for(self, node: str) -> TicketQueue | None:
+    def _queue_for(self, node: str) -> ClockedQueue | None:
         """Past the limit, the oldest queue with no tickets makes way, if there is one."""
         if node not in self._queues and len(self._queues) >= MAX_NODES:
             idle = next((name for name, queue in self._queues.items() if queue.is_empty), None)

@@ -13,10 +13,11 @@ from microfuge.core.net.frames import Message, ProtocolError
 from microfuge.core.net.rpc import ServedPeer
 from microfuge.core.record import MAX_STORE_SECONDS
 from microfuge.core.tenants import Tenant
-from microfuge.scheduler.handle import Verdict
-from microfuge.scheduler.local import LocalHandle
+from microfuge.scheduler.handle import PagePart, Verdict
+from microfuge.scheduler.local import ClockedQueue, LocalHandle, Pages
 from microfuge.scheduler.meter import OutcomeMeter
-from microfuge.scheduler.policy.queue import TicketQueue
+from microfuge.scheduler.policy.classifier import MAX_NAME_LENGTH, UNCLASSED, ClassName
+from microfuge.scheduler.policy.queue import Request
 from microfuge.scheduler.policy.ticket import Kind, Outcome, State
 from microfuge.scheduler.remote import wire
 
@@ -38,14 +39,17 @@ class _ServedHandle(LocalHandle):
     """Tells its client, where a local one would wake a task."""
 
     tell: Callable[[str], None]
+    meter: OutcomeMeter
 
     def end_wait(self, *, granted: bool) -> None:
         self.dropped = not granted
+        if self.dropped and self.ticket and self.ticket.hard:
+            self.meter.count_rejection(self.request.class_name, "would be late")
         self.tell("granted" if granted else "dropped")
 
-    def report(self, meter: OutcomeMeter, outcome: Outcome) -> None:
+    def report(self, outcome: Outcome) -> None:
         """Count the call that its client has just ended."""
-        ticket, now = self.ticket, time.monotonic()
+        ticket, meter, now = self.ticket, self.meter, time.monotonic()
         if ticket is None or outcome not in (Outcome.ANSWERED, Outcome.TIMED_OUT):
             return
         if ticket.state is not State.GRANTED:
@@ -57,14 +61,14 @@ class _ServedHandle(LocalHandle):
         elif ticket.admitted_at:  # or else it is a background fill
             meter.queue_wait.add(ticket.granted_at - ticket.admitted_at)
             ending = "late" if now > ticket.due_at else "on_time"
-            meter.reads[ending if answered else "failed"] += 1
+            meter.count_read(self.request.class_name, ending if answered else "failed")
 
 
 class SchedulerSession(ServedPeer):
     def __init__(
         self,
         log_in: Callable[[str | None, bytes | None], SchedulerTenant],
-        queue_for: Callable[[str], TicketQueue | None],
+        queue_for: Callable[[str], ClockedQueue | None],
         sessions: set["SchedulerSession"],
         max_sessions: int,
     ) -> None:
@@ -75,6 +79,7 @@ class SchedulerSession(ServedPeer):
         self._max_sessions = max_sessions
         self.account: SchedulerTenant | None = None
         self._handles: dict[int, _ServedHandle] = {}
+        self._pages = Pages()
         self._ticks = 0
 
     @property
@@ -124,13 +129,17 @@ class SchedulerSession(ServedPeer):
                 str(kind),
                 float() | int() | None as left,
                 bool(hard),
+                *more,
             ] if kind in wire.KINDS:
-                self._want(self.account, number, node, wire.KINDS[kind], _deadline(left, hard))
+                class_name, deferred, page = _details(more)
+                request = Request(wire.KINDS[kind], self.account.tenant, class_name)
+                deadline = _deadline(left, hard, deferred)
+                self._want(self.account.meter, number, node, request, deadline, page)
             case ["release", int(number), str(outcome), float() | int() | None as latency] if (
                 outcome in wire.OUTCOMES
             ):
                 if handle := self._handles.pop(number, None):
-                    handle.report(self.account.meter, wire.OUTCOMES[outcome])
+                    handle.report(wire.OUTCOMES[outcome])
                     handle.release(wire.OUTCOMES[outcome], latency)
             case ["ping"]:
                 self.send("pong")
@@ -142,19 +151,25 @@ class SchedulerSession(ServedPeer):
             case [
                 "hello",
                 wire.SERVICE,
-                wire.VERSION,
+                int(version),
                 str() | None as name,
                 bytes() | None as token,
-            ]:
+            ] if version in wire.VERSIONS:
                 self.account = self._log_in(name, token)
-                self.send("welcome", wire.VERSION)
-            case ["hello", wire.SERVICE, int(version), *_] if version != wire.VERSION:
+                self.send("welcome", version)
+            case ["hello", wire.SERVICE, int(version), *_] if version not in wire.VERSIONS:
                 raise ProtocolError(f"it speaks version {wire.VERSION}, not {version}")
             case _:
                 raise ProtocolError("this is a scheduler, and it expects its own hello")
 
     def _want(
-        self, account: SchedulerTenant, number: int, node: str, kind: Kind, deadline: Deadline
+        self,
+        meter: OutcomeMeter,
+        number: int,
+        node: str,
+        request: Request,
+        deadline: Deadline,
+        page: PagePart | None,
     ) -> None:
         handle = self._handles.get(number)
         if handle is not None and handle.dropped:
@@ -166,13 +181,14 @@ class SchedulerSession(ServedPeer):
                 self.send("rejected", number, "queue full")
                 self.send("dropped", number)
                 return
-            handle = self._handles[number] = _ServedHandle(node, kind, queue, account.tenant)
-            handle.tell = lambda event: self.send(event, number)
-        handle.add(deadline, partial(self._tell_verdict, account.meter, kind, number))
+            handle = self._handles[number] = _ServedHandle(node, request, queue, self._pages)
+            handle.tell, handle.meter = lambda event: self.send(event, number), meter
+        handle.add(deadline, partial(self._tell_verdict, handle, number), page)
 
-    def _tell_verdict(self, meter: OutcomeMeter, kind: Kind, number: int, verdict: Verdict) -> None:
+    def _tell_verdict(self, handle: _ServedHandle, number: int, verdict: Verdict) -> None:
         if isinstance(verdict, Rejected):
-            meter.rejections[verdict.reason] += kind is Kind.READ
+            if handle.request.kind is Kind.READ:
+                handle.meter.count_rejection(handle.request.class_name, verdict.reason)
             self.send("rejected", number, verdict.reason)
         else:
             self.send("accepted", number, verdict)
@@ -185,9 +201,20 @@ class SchedulerSession(ServedPeer):
                 self._handles.pop(number).release()
 
 
-def _deadline(left: float | None, hard: bool) -> Deadline:
+def _details(fields: list[object]) -> tuple[ClassName, bool, PagePart | None]:
+    match fields:
+        case []:
+            return UNCLASSED, False, None
+        case [str(name), bool(shown), bool(deferred), int(page), int(calls)] if (
+            len(name) <= MAX_NAME_LENGTH and 0 <= calls <= MAX_TICKETS
+        ):
+            return ClassName(name, shown), deferred, PagePart(page, calls) if calls else None
+    raise ProtocolError("an unknown or malformed message")
+
+
+def _deadline(left: float | None, hard: bool, deferred: bool) -> Deadline:
     if left is None:
-        return Deadline()
+        return Deadline(0.0) if deferred else Deadline()
     if not math.isfinite(left):
         raise ProtocolError("a budget is not a finite number")
     return Deadline(left, time.monotonic() + left, hard)

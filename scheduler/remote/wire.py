@@ -3,7 +3,9 @@
 from microfuge.scheduler.policy.ticket import Kind, Outcome
 
 SERVICE = "scheduler"
-VERSION = 1
+VERSION = 2
+VERSIONS = (VERSION, 1)
+"""Both ends speak either. Version 1 has no classes, no pages and only four outcomes."""
 DEFAULT_PORT = 11250
 MAX_FRAME_BYTES = 4096
 
@@ -13,3 +15,4 @@ that a pause of one's own is never blamed on the other end."""
 
 KINDS = {"read": Kind.READ, "write": Kind.WRITE}
 OUTCOMES = {outcome.name.lower(): outcome for outcome in Outcome}
+VERSION_1_OUTCOMES = {Outcome.ANSWERED, Outcome.TIMED_OUT, Outcome.IGNORED, Outcome.WITHDRAWN}

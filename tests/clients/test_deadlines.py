@@ -83,7 +83,7 @@ async def test_a_tenants_rule_applies_unless_the_call_is_best_effort(new_client)
     store.delay = lambda: 0.01
     async with gateway_server(store, tenants={"default": {"deadlines": {"hot": "1ms"}}}) as gateway:
         client = new_client(gateway.address)
-        await get_many(client, [b"w", b"x", b"y", b"z"])
+        await get_many(client, [b"hot5", b"hot6", b"hot7", b"hot8"], deadline=60)
         with pytest.raises(Rejected):
             await client.get(b"hot1")
         assert await client.get(b"hot2", best_effort=True) is None

@@ -104,12 +104,12 @@ async def test_a_lone_stale_fill_is_refused_by_the_cache(store, new_client):
 async def test_a_rejected_key_is_fetched_in_the_background(store, cache, new_client):
     client = await new_client()
     store.delay = lambda: 0.01
-    await client.multi_get(b"a", b"b", b"c", b"d")
-    store.preload(b"k", b"v")
+    await client.multi_get(b"k:1", b"k:2", b"k:3", b"k:4")
+    store.preload(b"k:5", b"v")
     with pytest.raises(Rejected, match="store too slow"), deadline(0.001):
-        await client.get(b"k")
-    await until_cached(cache, b"k")
-    assert await client.get(b"k", deadline=0.001) == b"v"
+        await client.get(b"k:5")
+    await until_cached(cache, b"k:5")
+    assert await client.get(b"k:5", deadline=0.001) == b"v"
     assert await client.get(b"other", deadline=0.001, best_effort=True) is None
 
 

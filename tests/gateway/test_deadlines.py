@@ -11,18 +11,18 @@ TOO_SLOW = b"SERVER_ERROR rejected store too slow\r\n"
 
 async def learn_a_slow_store(store, wire):
     store.delay = lambda: 0.01
-    await wire.ask(b"".join(b"mg warm%d Pb60000000\r\n" % number for number in range(4)))
-    store.preload(b"hot:k", b"v")
+    await wire.ask(b"".join(b"mg hot:%d Pb60000000\r\n" % number for number in range(4)))
+    store.preload(b"hot:9", b"v")
 
 
 @pytest.mark.parametrize(
     ("tenant", "request_", "reply"),
     [
-        ({}, b"mg hot:k v Pd1000", TOO_SLOW),
-        ({}, b"mg hot:k v Pd1000 O7", TOO_SLOW.replace(b"\r", b" O7\r")),
-        ({"deadline": "1ms"}, b"get hot:k", TOO_SLOW),
-        ({"deadline": "1m", "deadlines": {"h": "1m", "hot:": "1ms"}}, b"get hot:k", TOO_SLOW),
-        ({"deadline": "1ms", "on_reject": "miss"}, b"get hot:k", b"END\r\n"),
+        ({}, b"mg hot:9 v Pd1000", TOO_SLOW),
+        ({}, b"mg hot:9 v Pd1000 O7", TOO_SLOW.replace(b"\r", b" O7\r")),
+        ({"deadline": "1ms"}, b"get hot:9", TOO_SLOW),
+        ({"deadline": "1m", "deadlines": {"h": "1m", "hot:": "1ms"}}, b"get hot:9", TOO_SLOW),
+        ({"deadline": "1ms", "on_reject": "miss"}, b"get hot:9", b"END\r\n"),
     ],
 )
 async def test_a_hopeless_read_is_rejected_and_fetched_later(
@@ -32,7 +32,7 @@ async def test_a_hopeless_read_is_rejected_and_fetched_later(
     await learn_a_slow_store(store, wire)
     assert await wire.ask(request_ + b"\r\n") == reply
     await wire.until_stat("curr_items", 1)
-    assert await wire.ask(b"mg hot:k v Pd1000\r\n") == b"VA 1\r\nv\r\n"
+    assert await wire.ask(b"mg hot:9 v Pd1000\r\n") == b"VA 1\r\nv\r\n"
     stats = await wire.stats()
     assert (stats["reads_rejected"], stats["background_fills"]) == (1, 1)
 
@@ -50,7 +50,7 @@ async def test_other_reads_are_answered_even_if_late(store, gateway, tenant, tok
     wire, _ = await gateway(tenants={"default": tenant})
     await learn_a_slow_store(store, wire)
     before = (await wire.stats())["reads_late"]
-    assert await wire.ask(b"mg hot:k v %b\r\n" % token) == b"VA 1\r\nv\r\n"
+    assert await wire.ask(b"mg hot:9 v %b\r\n" % token) == b"VA 1\r\nv\r\n"
     assert (await wire.stats())["reads_late"] - before == late
 
 
@@ -97,19 +97,19 @@ async def test_no_reply_lands_inside_a_multi_get(store, gateway):
 @pytest.mark.parametrize(
     ("on_reject", "request_", "reply"),
     [
-        (None, b"get hot:k absent", value_reply(b"hot:k", b"v")),
-        (None, b"mg hot:k v q", b"VA 1\r\nv\r\n"),
-        (None, b"mg hot:k v", TOO_SLOW),
-        (None, b"mg hot:k v q P", TOO_SLOW),
-        (None, b"mg hot:k v q Pd1", TOO_SLOW),
-        ("error", b"get hot:k absent", TOO_SLOW),
-        ("error", b"mg hot:k v q", TOO_SLOW),
-        ("miss", b"get hot:k absent", b"END\r\n"),
-        ("wait", b"get hot:k", value_reply(b"hot:k", b"v")),
-        ("wait", b"mg hot:k v Pd1", b"VA 1\r\nv\r\n"),
-        ({"hot:": "wait", "": "miss"}, b"get hot:k", value_reply(b"hot:k", b"v")),
-        ({"h": "wait", "hot:k": "Miss"}, b"get hot:k", b"END\r\n"),
-        ({"cold:": "wait"}, b"get hot:k", TOO_SLOW),
+        (None, b"get hot:9 absent", value_reply(b"hot:9", b"v")),
+        (None, b"mg hot:9 v q", b"VA 1\r\nv\r\n"),
+        (None, b"mg hot:9 v", TOO_SLOW),
+        (None, b"mg hot:9 v q P", TOO_SLOW),
+        (None, b"mg hot:9 v q Pd1", TOO_SLOW),
+        ("error", b"get hot:9 absent", TOO_SLOW),
+        ("error", b"mg hot:9 v q", TOO_SLOW),
+        ("miss", b"get hot:9 absent", b"END\r\n"),
+        ("wait", b"get hot:9", value_reply(b"hot:9", b"v")),
+        ("wait", b"mg hot:9 v Pd1", b"VA 1\r\nv\r\n"),
+        ({"hot:": "wait", "": "miss"}, b"get hot:9", value_reply(b"hot:9", b"v")),
+        ({"h": "wait", "hot:9": "Miss"}, b"get hot:9", b"END\r\n"),
+        ({"cold:": "wait"}, b"get hot:9", TOO_SLOW),
     ],
 )
 async def test_on_reject_says_what_a_hopeless_read_gets(store, gateway, on_reject, request_, reply):

@@ -46,8 +46,8 @@ async def test_priorities_and_buckets_order_the_calls(store, standalone, monkeyp
             wire.send(b"get a b\r\n")
             watcher = await enter(name)
             if standalone:
-                tenant_queues = scheduler._queues[store.node(b"")].tenant_queues
-                await until(lambda f=tenant_queues, n=name: n in f and f[n].waiting == 2)
+                queues = scheduler._queues[store.node(b"")].tenants
+                await until(lambda f=queues, n=name: n in f and f[n].waiting == 2)
             else:
                 await watcher.until_stat("tickets_waiting", 2)
         store.release()

@@ -144,7 +144,7 @@ async def _round_trips() -> float:
         for _ in range(TICKETS):
             started_at, handle = time.monotonic(), read_ticket(scheduler, ["a", "b"])
             handle.add(NO_DEADLINE, lambda _: None)
-            await handle.turn
+            await handle.turn()
             seconds.append(time.monotonic() - started_at)
             handle.release(ticket.Outcome.ANSWERED)
         await scheduler.close()

@@ -14,11 +14,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from microfuge.core.deadlines import Deadline
 from microfuge.core.tenants import Tenant
 from microfuge.scheduler.planning.model import Arrangement
 from microfuge.scheduler.planning.trace import Floats, Trace
 from microfuge.scheduler.planning.work import Server, Stage
-from microfuge.scheduler.policy.queue import TicketQueue
+from microfuge.scheduler.policy.queue import Request, TicketQueue
 from microfuge.scheduler.policy.ticket import Kind, Outcome, Ticket
 
 
@@ -73,13 +74,12 @@ class _Store:
     def arrive(self, request: int, now: float, owner: int, write: bool, work: float) -> None:
         """Best effort, so that a late request counts as late and is not rejected."""
         self.run_until(now)
+        kind, goal = Kind.WRITE if write else Kind.READ, self._goals[owner]
         self._queue.request(
             now,
-            Kind.WRITE if write else Kind.READ,
+            Request(kind, self._tenants[owner], work=work if self._told else None),
             partial(self._start, request, owner, work),
-            now + self._goals[owner],
-            tenant=self._tenants[owner],
-            work=work if self._told else None,
+            Deadline(goal, now + goal),
         )
 
     def run_until(self, now: float) -> None:

@@ -241,7 +241,7 @@ class Settings(Section):
         """Return a tenant as a ticket queue knows it."""
         own = self.tenants[name]
         buckets = tuple(Bucket(bucket.rate, bucket.burst) for bucket in own.buckets)
-        return Tenant(name, own.weight, own.priority, buckets)
+        return Tenant(name, own.weight, own.priority, buckets, own.reserved_gets, own.reserved_puts)
 
     def store_prefix(self, tenant: str) -> bytes:
         prefix = self.tenants[tenant].store_prefix

@@ -17,6 +17,8 @@ from microfuge.stores.postgres.url import parse_url
 class _Keyspace(Store):
     """One tenant's keys. Its prefix sets its records apart; the queries are every tenant's."""
 
+    cancels_reads = True
+
     def __init__(
         self, node: str, pool: Pool, records: Records, queries: list[Query], prefix: bytes = b""
     ) -> None:

@@ -11,7 +11,7 @@ from microfuge.scheduler.policy import admission
 
 def start(slots=4, mean=0.008, mix=DEFAULT_MIX, **options):
     store = ModelStore(slots, mean)
-    gateway, reads = SimulatedGateway(store, mix, **options), cold_reads(mix, 0)
+    gateway, reads = SimulatedGateway(store, **options), cold_reads(mix, 0)
 
     def offer(load, seconds):
         return gateway.offer(reads, load * store.capacity, seconds)
@@ -53,7 +53,7 @@ def test_ten_minutes_of_overload_move_neither_limit_nor_latency():
     for _ in range(20):
         offer(2, 30)
         assert 4 <= gateway.queue.concurrency.limit <= 6
-        assert gateway.queue.tenant_queues["default"].mean < 0.17
+        assert gateway.queue.tenants["default"].latency < 0.17
 
 
 @pytest.mark.parametrize("slots", [1, 4, 32])

@@ -203,3 +203,20 @@ def test_whatever_survives_eviction_and_compaction_is_intact(seed):
     for key in model:
         table.delete(key, 0)
     assert (len(table), table.used_bytes) == (0, 0)
+
+
+def test_items_that_are_cheap_to_fetch_leave_first():
+    table = Table(MemoryPool(1 << 18))
+    costs = MissCosts(table.queues)
+    for _ in range(100):
+        costs.record_call("cheap", 0.001)
+        costs.record_call("costly", 0.03)
+        costs.record(1, on_time=True)
+    for number in range(10_000):
+        for name in ("cheap", "costly"):
+            table.put(f"{name}{number}".encode(), b"v" * 100, 0, discount=costs.discount(name))
+    cheap, costly = (
+        sum(bool(table.get(f"{name}{number}".encode(), 0)) for number in range(10_000))
+        for name in ("cheap", "costly")
+    )
+    assert costly > 8 * cheap > 0

@@ -1,13 +1,15 @@
 """Tenants' shares of one node."""
 
 import math
+from statistics import median
 
 import pytest
 
+from microfuge.bench.simulator.store import SharedProcessor
 from microfuge.core.tenants import Tenant
 from microfuge.scheduler.policy.queue import TicketQueue
 from microfuge.scheduler.policy.ticket import Kind, Outcome
-from tests.scheduler.policy.loads import Load, run
+from tests.scheduler.policy.loads import Load, ask, run
 
 
 @pytest.mark.parametrize("hard", [True, False])
@@ -48,9 +50,38 @@ def test_short_calls_stay_on_time_beside_a_flood_of_long_ones(slots, concurrency
 def test_one_tenants_timeouts_mark_nothing_down_for_another():
     queue, granted = TicketQueue(), []
     for now in range(20):
-        stuck = [queue.request(now, Kind.READ, id, tenant=Tenant("stuck")) for _ in range(6)]
-        fine = queue.request(now, Kind.READ, granted.append, now + 0.5, True, Tenant("fine"))
+        stuck = [ask(queue, now, id, tenant=Tenant("stuck")) for _ in range(6)]
+        fine = ask(queue, now, granted.append, 0.5, True, tenant=Tenant("fine"))
         queue.release(fine, now + 0.005, Outcome.ANSWERED)
         for ticket in stuck:
             queue.release(ticket, now + 0.9, Outcome.TIMED_OUT)
     assert (len(granted), queue.concurrency.limit) == (20, 8)
+
+
+def test_cheap_reads_hardly_notice_another_tenants_costly_flood_on_a_shared_processor():
+    cheap, flood = Load(350, 0.02, mean=0.00025), Load(75, 1, mean=0.027)
+    run(cheap, flood, store=SharedProcessor(1, 0.002), seconds=5, warm_up=2)
+    assert cheap.share("on time") > 0.99
+    assert flood.work / 5 > 0.8
+
+
+@pytest.mark.parametrize("kind", list(Kind))
+@pytest.mark.parametrize("budget", [math.inf, 0.5])
+def test_keys_that_hang_do_not_hold_up_another_tenant(kind, budget):
+    def waits(*others):
+        fine = Load(20, math.inf, mean=0.012, kind=kind)
+        run(fine, *others, slots=100, seconds=12, warm_up=1)
+        return median(fine.latencies), max(fine.latencies)
+
+    alone, beside = waits(), waits(Load(20, budget, hangs=True))
+    assert beside[0] < 1.2 * alone[0]
+    assert beside[1] < 0.3
+
+
+@pytest.mark.parametrize("budget", [math.inf, 0.5])
+def test_a_reservation_is_served_before_the_shares_by_weight(budget):
+    reserved, other = run(
+        Load(450, budget, reserved_gets=400), Load(900, budget), seconds=8, warm_up=3
+    )
+    assert reserved.work / 0.008 / 8 > 400
+    assert other.work / 0.008 / 8 > 30

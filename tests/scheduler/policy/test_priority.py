@@ -11,9 +11,9 @@ from microfuge import Rejected
 from microfuge.core.tenants import Bucket, Tenant
 from microfuge.scheduler.policy import priority
 from microfuge.scheduler.policy.buckets import MAX_DEBT_SECONDS, Buckets
-from microfuge.scheduler.policy.queue import GRANTS_PER_SPARE, TicketQueue
+from microfuge.scheduler.policy.queue import Request, TicketQueue
 from microfuge.scheduler.policy.ticket import Kind, Outcome, State
-from tests.scheduler.policy.loads import Load, run
+from tests.scheduler.policy.loads import Load, ask, due, run
 
 MS = 0.001
 PLAIN = Tenant("plain")
@@ -28,7 +28,7 @@ class Node:
 
     def __init__(self, *tenants, slots=1, latency=10 * MS):
         self.queue, self.latency = TicketQueue(slots), latency
-        self.now, self.running, self.served = 0.0, [], []
+        self.now, self.running, self.served, self.dropped = 0.0, [], [], []
         for tenant in (PLAIN, *tenants):
             for _ in range(5):
                 self.ask(tenant)
@@ -42,10 +42,13 @@ class Node:
         if ticket.state is State.GRANTED:
             self.running.append(ticket)
             self.served.append(ticket)
+        else:
+            self.dropped.append(ticket)
 
     def ask(self, tenant, budget=math.inf, hard=False, kind=Kind.READ, work=None):
-        due_at = self.now + budget
-        return self.queue.request(self.now, kind, self.on_turn, due_at, hard, tenant, work)
+        return ask(
+            self.queue, self.now, self.on_turn, budget, hard, kind=kind, tenant=tenant, work=work
+        )
 
     def finish(self):
         ticket = self.running.pop(0)
@@ -139,7 +142,7 @@ def test_a_read_within_the_buckets_is_judged_as_if_alone():
     first, _ = node.ask(low, 25 * MS, hard=True), node.ask(low, 25 * MS, hard=True)
     with pytest.raises(Rejected, match="would be late"):
         node.ask(low, 25 * MS, hard=True)
-    node.queue.share(first, node.now, node.now + 15 * MS, hard=True)
+    node.queue.share(first, node.now, due(node.now, 15 * MS))
     assert first in node.drain()
 
 
@@ -152,17 +155,19 @@ def test_an_ordinary_read_counts_the_priority_work_ahead_of_it():
     with pytest.raises(Rejected, match="would be late"):
         node.ask(PLAIN, 100 * MS, hard=True)
     later = node.ask(PLAIN, 400 * MS, hard=True)
-    assert node.drain()[-2:] == [accepted, later]
+    assert (node.drain()[-1], node.dropped) == (later, [accepted])
 
 
 def test_a_background_fill_never_goes_first_until_a_reader_joins_it():
     tenant = planned(burst=10)
     node = Node(tenant)
-    spare, joined = (node.queue.request_spare(node.now, node.on_turn, 1, tenant) for _ in range(2))
-    for _ in range(GRANTS_PER_SPARE):
+    spare, joined = (
+        node.queue.request_fill(node.now, Request(tenant=tenant), node.on_turn, 1) for _ in range(2)
+    )
+    for _ in range(100):
         node.ask(PLAIN)
-    node.queue.share(joined, node.now, node.now + 1, hard=True)
-    reads = [node.ask(tenant) for _ in range(2 * GRANTS_PER_SPARE)]
+    node.queue.share(joined, node.now, due(node.now, 10))
+    reads = [node.ask(tenant) for _ in range(200)]
     assert node.drain()[: len(reads) + 1] == [joined, *reads]
     assert spare in node.served
 
@@ -201,7 +206,7 @@ def test_no_wait_exceeds_the_worst_case_bound_whatever_others_send(seed):
     while events:
         now, _, what, work = heapq.heappop(events)
         if work:
-            queue.request(now, Kind.READ, on_turn, tenant=tenants[what], work=work)
+            ask(queue, now, on_turn, tenant=tenants[what], work=work)
         else:
             queue.release(what, now, Outcome.ANSWERED)
             waits[what.tenant].append(now - what.admitted_at)
@@ -214,7 +219,7 @@ def test_no_wait_exceeds_the_worst_case_bound_whatever_others_send(seed):
 
 
 @pytest.mark.parametrize("seed", range(10))
-def test_every_accepted_ticket_is_granted_once_whatever_happens(seed):
+def test_every_accepted_ticket_is_granted_or_dropped_once_whatever_happens(seed):
     rng = Random(seed)
     tenants = [PLAIN, planned(0, 0.2, 15 * MS), planned(1, 0.3, 40 * MS)]
     node, accepted = Node(*tenants, slots=2), {}
@@ -230,17 +235,16 @@ def test_every_accepted_ticket_is_granted_once_whatever_happens(seed):
                     node.latency = rng.expovariate(100)
                     node.finish()
                 case "share" if waiting:
-                    node.queue.share(rng.choice(waiting), node.now, node.now + budget, hard)
+                    node.queue.share(rng.choice(waiting), node.now, due(node.now, budget, hard))
                 case "cancel" if waiting:
                     node.queue.release(ticket := rng.choice(waiting), node.now)
                     del accepted[ticket]
         except Rejected:
             pass
-    assert sorted(map(id, node.drain())) == sorted(map(id, accepted))
-    assert not any(
-        tenant_queue.waiting or tenant_queue.line.hard
-        for tenant_queue in node.queue.tenant_queues.values()
-    )
+    assert sorted(map(id, node.drain() + node.dropped)) == sorted(map(id, accepted))
+    assert all(ticket.hard for ticket in node.dropped)
+    assert node.queue.is_empty
+    assert not any(each.waiting for each in node.queue.tenants.values())
 
 
 @pytest.mark.parametrize("concurrency", [4, None])

@@ -4,6 +4,8 @@ import asyncio
 import contextlib
 import ssl
 import time
+from functools import partial
+from types import SimpleNamespace
 
 import msgpack
 import pytest
@@ -11,8 +13,10 @@ import pytest
 from microfuge import Rejected, SettingsError
 from microfuge.core.deadlines import NO_DEADLINE, Deadline
 from microfuge.core.net.frames import encode
+from microfuge.core.units import Address
 from microfuge.scheduler.choice import read_ticket
 from microfuge.scheduler.local import LocalScheduler, new_queues
+from microfuge.scheduler.policy.classifier import ClassName
 from microfuge.scheduler.policy.ticket import Kind, Outcome
 from microfuge.scheduler.remote import link, session
 from microfuge.scheduler.remote import server as server_module
@@ -66,7 +70,7 @@ async def reply(wire):
 async def teach(scheduler, node, seconds):
     for _ in range(3):
         handle, _ = await ask(scheduler, node=node)
-        await handle.turn
+        await handle.turn()
         await asyncio.sleep(seconds * 1.1)
         handle.release(Outcome.ANSWERED, seconds)
 
@@ -75,10 +79,10 @@ async def test_clients_share_one_queue_in_deadline_order(address):
     async with client(address) as one, client(address) as other:
         holder, _ = await ask(one)
         (patient, _), (urgent, _) = await ask(one, 60), await ask(other, 30)
-        assert (holder.turn.done(), patient.turn.done(), urgent.turn.done()) == (True, False, False)
+        assert (holder.has_turn, patient.has_turn, urgent.has_turn) == (True, False, False)
         holder.release()
-        await urgent.turn
-        assert not patient.turn.done()
+        await urgent.turn()
+        assert not patient.has_turn
         assert one.stats()["fallback_tickets"] == 0
 
 
@@ -87,7 +91,7 @@ async def test_a_rejected_read_goes_on_as_a_spare(address):
         await teach(scheduler, "n", 0.01)
         handle, verdict = await ask(scheduler, 0.001)
         assert isinstance(verdict, Rejected)
-        await handle.turn
+        await handle.turn()
         assert not handle.dropped
 
 
@@ -99,10 +103,10 @@ async def test_of_two_replicas_the_faster_is_kept_and_the_other_freed(address, r
         await teach(scheduler, "slow", 0.02)
         for _ in range(10):
             handle, _ = await ask(scheduler, 10, handle=read_ticket(scheduler, ["fast", "slow"]))
-            await handle.turn
+            await handle.turn()
             assert handle.node == "fast"
             handle.release()
-        await (await ask(scheduler, node="slow"))[0].turn
+        await (await ask(scheduler, node="slow"))[0].turn()
 
 
 @pytest.mark.parametrize("fate", ["dies", "falls silent", "forgets"])
@@ -116,7 +120,7 @@ async def test_a_clients_tickets_are_reclaimed(address, fate, monkeypatch):
         handle, _ = await ask(scheduler)
         if fate == "dies":
             wire.writer.transport.abort()
-        await handle.turn
+        await handle.turn()
         assert scheduler.stats()["schedulers_up"] == 1
 
 
@@ -130,12 +134,12 @@ async def test_accepted_tickets_outlive_their_scheduler_which_is_used_again(addr
         else:
             await relay.cut()
         unanswered, verdict = await ask(scheduler, 60)
-        await accepted.turn
+        await accepted.turn()
         # The local limit of one holds.
-        assert (isinstance(verdict, float), unanswered.turn.done()) == (True, False)
+        assert (isinstance(verdict, float), unanswered.has_turn) == (True, False)
         relay.release_replies()
         await until(lambda: scheduler.stats()["schedulers_up"] == 1)
-        await (await ask(scheduler))[0].turn
+        await (await ask(scheduler))[0].turn()
         assert scheduler.stats()["remote_tickets"] == 1
 
 
@@ -165,7 +169,7 @@ async def test_tls(tmp_path):
     async with start(server={"tls_cert": cert, "tls_key": key}) as server:
         [address] = server.addresses
         async with client(address, tls=ssl.create_default_context(cafile=cert)) as scheduler:
-            await (await ask(scheduler))[0].turn
+            await (await ask(scheduler))[0].turn()
             assert scheduler.stats()["remote_tickets"] == 1
         with pytest.raises(SettingsError, match="not trusted"):
             async with client(address, tls=ssl.create_default_context()):
@@ -177,7 +181,8 @@ async def test_tls(tmp_path):
     [
         (b"get k\r\n", "larger than"),
         (encode("ping"), "expects its own hello"),
-        (encode("hello", "scheduler", 2), "speaks version 1, not 2"),
+        (encode("hello", "scheduler", 3), "speaks version 2, not 3"),
+        (encode(*HELLO) + encode("want", 1, "n", "read", 1.0, True, "c" * 101), "malformed"),
         (encode(*HELLO) + encode("want", 1, "n", "scan", 1.0, True), "malformed"),
         (encode(*HELLO) + encode("want", 1, "n", "read", float("nan"), True), "finite"),
         (encode(*HELLO) + b"\0\0\0\1\xc1", "not a msgpack array"),
@@ -229,4 +234,40 @@ async def test_a_silent_clients_tickets_come_back_under_tls_too(tmp_path):
             assert [await reply(wire), await reply(wire)] == [["welcome", 1], ["granted", 7]]
             wire.writer.transport.pause_reading()
             async with asyncio.timeout(10):
-                await (await ask(scheduler))[0].turn
+                await (await ask(scheduler))[0].turn()
+
+
+async def test_a_scheduler_tells_classes_apart(address):
+    async with client(address) as scheduler:
+        slow, fast = (partial(scheduler.new_ticket, "n", Kind.READ, ClassName(x)) for x in "sf")
+        for _ in range(4):
+            handle, _ = await ask(scheduler, handle=slow())
+            await handle.turn()
+            await asyncio.sleep(0.05)
+            handle.release(Outcome.ANSWERED, 0.05)
+        handle, verdict = await ask(scheduler, 0.04, handle=slow())
+        handle.release()
+        assert isinstance(verdict, Rejected)
+        assert isinstance((await ask(scheduler, 0.04, handle=fast()))[1], float)
+
+
+async def test_a_client_speaks_version_1_to_a_scheduler_that_knows_no_other():
+    heard = []
+
+    async def old_scheduler(reader, writer):
+        wire = SimpleNamespace(reader=reader)
+        with contextlib.closing(writer), contextlib.suppress(asyncio.IncompleteReadError):
+            if (version := (await reply(wire))[2]) != 1:
+                writer.write(encode("error", f"it speaks version 1, not {version}"))
+                return
+            writer.write(encode("welcome", 1))
+            while True:
+                heard.append(await reply(wire))
+
+    async with await asyncio.start_server(old_scheduler, "127.0.0.1", 0) as server:
+        async with client(Address(*server.sockets[0].getsockname())) as scheduler:
+            handle = scheduler.new_ticket("n", Kind.READ, ClassName("c"))
+            handle.add(NO_DEADLINE, id)
+            handle.release(Outcome.REFUSED)
+            await until(lambda: ["release", 1, "ignored", None] in heard)
+        assert ["want", 1, "n", "read", None, False] in heard

@@ -1,0 +1,73 @@
+"""One read that the compiled server could not answer, until it has an answer or a failure."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from microfuge.cache.server.call import Call
+from microfuge.core.deadlines import Deadline
+from microfuge.core.errors import Rejected
+from microfuge.pipeline import LocalCache, Reads
+from microfuge.pipeline.cache import Miss
+from microfuge.pipeline.waiters import Answer, Waiter
+
+
+@dataclass(slots=True)
+class ReadPath:
+    """What one tenant's reads share."""
+
+    cache: LocalCache
+    reads: Reads
+    timeout: float
+    waits_on: Callable[[Call, str], bool]
+    """Says whether a read that was rejected for that reason is to be answered late."""
+    on_end: Callable[["PendingRead", Answer], None]
+    on_cancel: Callable[["PendingRead"], None]
+
+
+class PendingRead:
+    __slots__ = ("_cancelled", "_path", "_waiter", "call")
+
+    def __init__(self, path: ReadPath, call: Call) -> None:
+        self.call = call
+        self._path = path
+        self._waiter: Waiter | None = None
+        self._cancelled = False
+        deadline = Deadline(call.deadline, call.received_at + call.deadline, call.hard)
+        if call.after is None:
+            self._fetch(deadline)
+        else:  # another connection's write to the key is under way
+            call.after.add_done_callback(lambda _: self._look_again(deadline))
+
+    def cancel(self) -> None:
+        """Its client has left."""
+        self._cancelled = True
+        if self._waiter is not None:
+            self._waiter.cancel()
+            self._waiter = None
+        self._path.on_cancel(self)
+
+    def _look_again(self, deadline: Deadline) -> None:
+        if self._cancelled:
+            return
+        cached = self._path.cache.peek(self.call.key, deadline.budget)
+        if isinstance(cached, Miss):
+            self._fetch(deadline)
+        else:
+            self._path.on_end(self, cached)
+
+    def _fetch(self, deadline: Deadline) -> None:
+        call, path = self.call, self._path
+        self._waiter = Waiter(call.key, deadline, self._hear, call.class_name, call.batch)
+        patience = 0 if call.deadline == math.inf else call.deadline
+        path.reads.fetch(self._waiter, path.timeout + patience)
+
+    def _hear(self, answer: Answer) -> None:
+        waiter, self._waiter = self._waiter, None
+        if isinstance(answer, Rejected):
+            self.call.rejection = answer.reason
+            if waiter and waiter.deadline.hard and self._path.waits_on(self.call, answer.reason):
+                # It goes behind the admitted reads, which then fare as they would without it.
+                self._look_again(Deadline(self.call.deadline))
+                return
+        self._path.on_end(self, answer)

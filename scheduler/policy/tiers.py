@@ -1,0 +1,179 @@
+"""One tenant's classes at one store node, ranked by cost, and whose ticket is next.
+
+Classes within TIER_RATIO of each other's work form a *tier*. Of the tickets that there is room for,
+the next is:
+
+1. one whose queue is owed a call, having had less than its minimum share;
+2. a timed read of the cheapest tier, and within that tier the most urgent;
+3. a write or a read with no deadline, and last a deferred read, each in order of arrival.
+
+One costly read takes the time of many cheap ones, so this order sheds the fewest reads. The minimum
+shares keep it from starving anyone.
+"""
+
+from collections import Counter
+from collections.abc import Callable
+
+from microfuge.scheduler.policy.admission import Admission
+from microfuge.scheduler.policy.call_class import CallClass, Kind
+from microfuge.scheduler.policy.classifier import UNCLASSED
+from microfuge.scheduler.policy.deadline_queue import DeadlineQueue
+from microfuge.scheduler.policy.node_state import NodeState
+from microfuge.scheduler.policy.ticket import Lane, Ticket
+
+WRITES = "writes"
+MAX_CLASSES = 128  # for each tenant; reads of any further class share one
+ACTIVE_SECONDS = 5.0  # a class or tenant that has been quiet for longer has no claim to a share
+TIER_RATIO = 2  # well beyond the error of a class's mean, so that equal classes stay together
+
+# Minimum shares, as parts of the tenant's own. Whatever they leave goes to the cheapest reads.
+CLASS_FLOOR = 0.075  # for each class of timed reads; it keeps a twentieth despite errors...
+CLASS_FLOORS = 0.15  # ...unless the costlier classes would together take more than this
+WRITE_FLOOR = 0.3  # writes cannot be shed, but a flood of them must not stop reads
+READ_FLOORS = {Lane.UNTIMED: 0.1, Lane.DEFERRED: 0.03}
+PATIENCE_SECONDS = 0.05  # a call with no deadline lets a passing queue of timed reads go first
+
+
+class ClassQueues:
+    """A class with its admission, and its queue in each lane."""
+
+    def __init__(self, call_class: CallClass, miss_target: float, now: float) -> None:
+        self.call_class = call_class
+        self.admission = Admission(call_class, miss_target)
+        self.lanes = [DeadlineQueue(call_class, lane, now) for lane in Lane]
+        self.timed = self.lanes[Lane.TIMED]
+        self.reviewed = False
+        """Whether it was active at the last review."""
+
+    def is_active(self, now: float) -> bool:
+        own = self.call_class
+        recent = now - own.asked_at < ACTIVE_SECONDS
+        return recent or own.in_flight > 0 or any(lane.tickets for lane in self.lanes)
+
+
+class Tiers:
+    def __init__(self, node: NodeState, miss_target: float) -> None:
+        self.classes: dict[tuple[Kind, str], ClassQueues] = {}
+        self.active: list[ClassQueues] = []
+        self.waiting = 0
+        self.untimed_share = 0.0
+        """The share of the node that waiting calls with no deadline are owed."""
+        self._node = node
+        self._miss_target = miss_target
+        self._occupied: dict[DeadlineQueue, None] = {}
+
+    def find(self, kind: Kind, name: str, now: float) -> ClassQueues:
+        key = kind, WRITES if kind is Kind.WRITE else name
+        if key not in self.classes and len(self.classes) >= MAX_CLASSES and kind is Kind.READ:
+            oldest = min(self.classes, key=lambda each: self.classes[each].call_class.asked_at)
+            if self.classes[oldest].is_active(now) or self.classes[oldest].call_class.fills:
+                key = kind, UNCLASSED.text
+            else:
+                del self.classes[oldest]
+        if key not in self.classes:
+            self.classes[key] = ClassQueues(CallClass(key[1], kind, now), self._miss_target, now)
+        return self.classes[key]
+
+    def inherit(self, earlier: "Tiers") -> None:
+        """Take over what another has learnt, but none of its tickets."""
+        for key, each in earlier.classes.items():
+            own = each.call_class
+            self.classes[key] = ClassQueues(own, self._miss_target, own.asked_at)
+
+    def add(self, ticket: Ticket, queue: DeadlineQueue, moment: float) -> None:
+        queue.add(ticket, moment)
+        self._occupied[queue] = None
+        self.waiting += 1
+
+    def remove(self, ticket: Ticket) -> None:
+        queue = self.classes[ticket.kind, ticket.call_class.name].lanes[ticket.lane]
+        queue.remove(ticket)
+        self.waiting -= 1
+        if not queue.tickets:
+            del self._occupied[queue]
+
+    def first(self, now: float, has_room: Callable[[CallClass], bool]) -> Ticket | None:
+        queues = [queue for queue in self._occupied if has_room(queue.call_class)]
+        if len(queues) > 1:
+            return min(queues, key=lambda queue: _rank(queue, now)).tickets[0]
+        return queues[0].tickets[0] if queues else None
+
+    def ahead_of(self, own: DeadlineQueue, moment: float) -> tuple[float, int]:
+        """Return the work ahead of a timed read placed at `moment`, and how many its tier holds."""
+        work, in_tier = 0.0, 0
+        for queue in self._occupied:
+            if queue.lane is Lane.TIMED and queue.tier < own.tier:
+                work += len(queue.tickets) * queue.call_class.work
+            elif queue.lane is Lane.TIMED and queue.tier == own.tier:
+                work += queue.count_before(moment) * queue.call_class.work
+                in_tier += len(queue.tickets)
+        return work, in_tier
+
+    def last_place(self, own: DeadlineQueue) -> float:
+        peers = (x for x in self._occupied if x.lane is Lane.TIMED and x.tier == own.tier)
+        return max((queue.tickets[-1].place[0] for queue in peers), default=0.0)
+
+    @property
+    def waiting_work(self) -> float:
+        return sum(len(queue.tickets) * queue.call_class.work for queue in self._occupied)
+
+    def review_costs(self, now: float) -> None:
+        node = self._node
+        for each in self.classes.values():
+            each.reviewed = each.is_active(now)
+        self.active = [each for each in self.classes.values() if each.reviewed]
+        for each in self.active:
+            each.call_class.review(
+                now, node.clock(now), node.concurrency.parallelism, node.usual_work
+            )
+        self.active.sort(key=lambda each: each.call_class.work)
+
+    def review_shares(self, now: float, share: float, left: float) -> None:
+        """`share` is the tenant's part of `left`, which is what the node has for sharing."""
+        self._set_untimed_floors(share * left)
+        tiers = self._tiers()
+        costlier = sum(map(len, tiers[1:]))
+        floor = share * left * min(CLASS_FLOOR, CLASS_FLOORS / max(costlier, 1))
+        writes = (each.call_class for each in self.active if each.call_class.kind is Kind.WRITE)
+        ahead = min(sum(each.use for each in writes), WRITE_FLOOR)
+        cheaper = 0.0
+        for number, tier in enumerate(tiers):
+            load = sum(each.call_class.load for each in tier)
+            use = sum(each.call_class.use for each in tier)
+            excess = (ahead + cheaper + load) / (share * left)
+            queued = any(each.timed.tickets for each in tier)
+            for each in tier:
+                each.timed.tier, each.timed.floor = number, floor
+                each.admission.cheaper_use = cheaper
+                each.admission.review(now, (ahead + cheaper + use) / left, excess, queued=queued)
+            cheaper += use
+
+    def _tiers(self) -> list[list[ClassQueues]]:
+        tiers: list[list[ClassQueues]] = []
+        for each in self.active:
+            if each.call_class.kind is Kind.WRITE:
+                continue
+            if not tiers or each.call_class.work > TIER_RATIO * tiers[-1][0].call_class.work:
+                tiers.append([])
+            tiers[-1].append(each)
+        return tiers
+
+    def _set_untimed_floors(self, share: float) -> None:
+        untimed = [queue for queue in self._occupied if queue.lane is not Lane.TIMED]
+        sharers = Counter((queue.lane, queue.call_class.kind) for queue in untimed)
+        for queue in untimed:
+            kind = queue.call_class.kind
+            floor = WRITE_FLOOR if kind is Kind.WRITE else READ_FLOORS[queue.lane]
+            queue.floor = share * floor / sharers[queue.lane, kind]
+        self.untimed_share = sum(min(queue.floor, queue.call_class.load) for queue in untimed)
+
+
+def _rank(queue: DeadlineQueue, now: float) -> tuple[int, int, float]:
+    first = queue.tickets[0]
+    if queue.lane is Lane.TIMED:
+        passed_over = queue.tier > 0
+    else:
+        passed_over = now - first.admitted_at >= PATIENCE_SECONDS
+    if passed_over and queue.credit(now) > 0:
+        return -1, 0, first.place[0]
+    return queue.lane, queue.tier, first.place[0]
