@@ -119,8 +119,9 @@ def round_study(sizes: Sequence[Size], rounds: int, seed: int) -> Report:
     return report
 
 
-def _time_rounds(size: Size, rounds: int, seed: int) -> list[dict[str, float]]:
-    random, weights = Random(seed), weights_of(size.tenants)
+def demand_of(size: Size) -> tuple[dict[str, float], dict[str, TenantQuota]]:
+    """The tenants' reads a second, which fill the nodes, and their quotas."""
+    weights = weights_of(size.tenants)
     rates = {
         f"t{n}": weight * size.nodes * ROUND_CAPACITY / sum(weights)
         for n, weight in enumerate(weights)
@@ -129,13 +130,18 @@ def _time_rounds(size: Size, rounds: int, seed: int) -> list[dict[str, float]]:
         name: TenantQuota(weight, rates[name] / 2 if number % 10 == 0 else 0)
         for number, (name, weight) in enumerate(zip(rates, weights, strict=True))
     }
+    return rates, tenants
+
+
+def _time_rounds(size: Size, rounds: int, seed: int) -> list[dict[str, float]]:
+    random, (rates, tenants) = Random(seed), demand_of(size)
     sharing, nodes = Sharing(Planner(), tenants), [f"n{n:03}" for n in range(size.nodes)]
     layout = sharing.planner.place([()] * size.partitions, nodes, REPLICAS)
     runs = []
     for number in range(rounds):
         if number in (0, rounds // 2):
             skews = {name: Skew(range(size.partitions), size.partitions, random) for name in rates}
-        entries = _entries(layout, nodes, rates, skews, random)
+        entries = simulated_entries(layout, nodes, rates, skews, random)
         started_at = time.perf_counter()
         sharing.round(entries, PERIOD_SECONDS)
         layout = sharing.planner.place(layout, nodes, REPLICAS)
@@ -149,25 +155,26 @@ def _time_rounds(size: Size, rounds: int, seed: int) -> list[dict[str, float]]:
     return runs
 
 
-def _entries(
+def simulated_entries(
     layout: Layout,
     nodes: Sequence[str],
     rates: dict[str, float],
     skews: dict[str, Skew[int]],
     random: Random,
+    seconds: float = PERIOD_SECONDS,
 ) -> dict[str, Entry]:
     """The map, and reports whose counts vary as Poisson's would, near enough."""
     reads: dict[str, dict[str, Use]] = {node: {} for node in nodes}
     for name, skew in skews.items():
         counts: dict[str, Counter[int]] = defaultdict(Counter)
-        scale = rates[name] * PERIOD_SECONDS / sum(skew.weights)
+        scale = rates[name] * seconds / sum(skew.weights)
         for partition, weight in zip(skew, skew.weights, strict=True):
             mean = scale * weight / len(layout[partition])
             for node in layout[partition]:
                 if (count := int(random.gauss(mean, mean**0.5) + random.random())) > 0:
                     counts[node][partition] = count
         for node, each in counts.items():
-            by_partition = {p: state.rounded(n / PERIOD_SECONDS) for p, n in each.items()}
+            by_partition = {p: state.rounded(n / seconds) for p, n in each.items()}
             reads[node][name] = Use(by_partition, 1, 1, 2 / ROUND_CAPACITY)
     documents: dict[str, state.Document] = {
         state.REPORTS + node: state.Report(

@@ -175,6 +175,8 @@ class Shares(Document):
     tenants: dict[str, TenantQuota]
     spare: float = 0
     """The VOPs a second that these weights share out."""
+    period: float | None = None
+    """The seconds between the reports that the controller wants."""
 
 
 class Elected(Document):

@@ -54,7 +54,9 @@ class Disks:
         while True:
             began = time.monotonic()
             for tier, device in enumerate(self._devices):
-                for engine in list(self.engines(tier)) if device.full else ():
+                for engine in (
+                    list(self.engines(tier)) if device.full and device.can_compact else ()
+                ):
                     if engine.database.has_garbage and not engine.database.write_failure:
                         with suppress(StoreError):
                             await engine.make_room(device.compaction_bytes)

@@ -2,6 +2,7 @@
 
     "r" key               the record
     "x" expiry u64 key    the size of the value, for a record that expires
+    0x00                  empty, and written only to find out whether writes work
 
 The "x" entries let expired records be found without a scan. They are only hints: a record is
 reclaimed by its own expiry. Any thread may read, but only one `Batch` may exist at a time.

@@ -19,6 +19,8 @@ RESERVE_BYTES = 256 << 20
 LEAST_RESERVE_BYTES = 64 << 20
 """But room for LevelDB's largest compaction, unless that is more than a third of the disk."""
 LEAST_COMPACTION_BYTES = 2 << 20
+FLUSH_BYTES = 4 << 20
+"""What LevelDB may write from memory before it compacts."""
 PROFILE_SLOTS = 4
 MODEL_FLOOR = 0.95
 TIMER_SLACK_SECONDS = 0.004
@@ -80,6 +82,11 @@ class Device:
         if not self.full and self._unchecked_bytes > self.room_bytes / 4:
             self.check_space()
         return not self.full
+
+    @property
+    def can_compact(self) -> bool:
+        """One that runs out of room would stop deletes too."""
+        return self._free_bytes > FLUSH_BYTES
 
     def compaction_bytes(self) -> int:
         """How much may safely be rewritten in one step."""

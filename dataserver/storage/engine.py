@@ -41,6 +41,11 @@ def steady_clock() -> Callable[[], int]:
     return lambda: (offset_ns + time.monotonic_ns()) // 1_000_000
 
 
+def _touch(batch: Batch) -> bool:
+    batch.put_entry(START, b"")
+    return True
+
+
 def _cover_every_name(batch: Batch) -> bool:
     batch.put_entry(START, None)
     batch.put_entry(END, None)
@@ -123,6 +128,8 @@ class Engine:
             await self._write(_cover_every_name)
             database.has_garbage = False
             await self.compact(step_bytes)
+        # A failed compaction shows only in the next write, which had better not be a client's.
+        await self._write(_touch)
 
     async def repair(self) -> None:
         """As `LevelDB.repair`. Calls fail meanwhile."""

@@ -117,12 +117,14 @@ class Cluster:
             for each in (*self.nodes, *self.controllers, self.etcd):
                 await each.kill()
 
-    async def until(self, condition: Callable[[Survey], object], what: str) -> Survey:
+    async def until(
+        self, condition: Callable[[Survey], object], what: str, brief: bool = False
+    ) -> Survey:
         try:
             async with asyncio.timeout(SETTLE_SECONDS):
                 while True:
                     with contextlib.suppress(StoreError):
-                        if condition(survey := await Survey.of(self.client)):
+                        if condition(survey := await Survey.of(self.client, brief)):
                             return survey
                     await asyncio.sleep(0.05)
         except TimeoutError:

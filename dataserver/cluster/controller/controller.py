@@ -72,8 +72,8 @@ class Controller:
             tasks = await cleanup.enter_async_context(Tasks())
             for job in (self._mirror.follow, self._stand, self._rule):
                 tasks.keep(job)
-            tasks.keep(self._publisher.plan)
-            tasks.keep(self._publisher.publish)
+            for job in (self._publisher.read, self._publisher.plan, self._publisher.publish):
+                tasks.keep(job)
             if self._settings.compact:
                 tasks.keep(lambda: self._history.run(lambda: self.elected))
             self._cleanup = cleanup.pop_all()

@@ -1,7 +1,8 @@
 """Each period, reads the nodes' reports, plans, and writes their shares.
 
 A standby plans too, and is ready to take over. The reports are read and not watched, so that a slow
-round skips some and never falls behind. One round's shares are written while the next is planned.
+round skips some and never falls behind. Reading, planning and writing are three jobs, so that in a
+large cluster the planning does not wait for etcd.
 """
 
 import asyncio
@@ -12,10 +13,9 @@ from collections.abc import Iterator, Mapping
 from microfuge.dataserver.cluster import state
 from microfuge.dataserver.cluster.controller.history import History
 from microfuge.dataserver.cluster.controller.sharing import Sharing
-from microfuge.dataserver.cluster.etcd.client import Condition, Etcd, Put
+from microfuge.dataserver.cluster.etcd.client import Condition, Entry, Etcd, Put
 from microfuge.dataserver.cluster.etcd.lease import LeasedKey
 from microfuge.dataserver.cluster.etcd.mirror import Mirror
-from microfuge.dataserver.cluster.policy import planner
 from microfuge.dataserver.cluster.tasks import Trouble
 
 READ_SECONDS = 15.0
@@ -33,25 +33,37 @@ class Publisher:
         self.round_seconds = 0.0
         self._etcd, self._seat, self._mirror = etcd, seat, mirror
         self._sharing, self._history = sharing, history
+        self._reports: dict[str, Entry] = {}
+        self._read = asyncio.Event()
         self._wanted: dict[str, bytes] = {}
         self._planned = asyncio.Event()
         self._stored: dict[str, bytes] = {}
         self._stored_under: Condition | None = None
         """The election in which `_stored` is known to be what etcd has."""
 
-    async def plan(self) -> None:
-        trouble, started_at = Trouble(), time.monotonic() - planner.PERIOD_SECONDS
+    async def read(self) -> None:
+        trouble = Trouble()
         while True:
             self.outdated.clear()
+            started_at = time.monotonic()
+            with trouble:
+                self._reports, revision = await self._etcd.read(state.REPORTS, READ_SECONDS)
+                self._history.observe(state.REPORTS, self._reports, revision)
+                self._read.set()
+            with contextlib.suppress(TimeoutError):
+                async with asyncio.timeout(started_at + self._sharing.period - time.monotonic()):
+                    await asyncio.sleep(2 * self.round_seconds)  # Early rounds take half a core.
+                    await self.outdated.wait()
+
+    async def plan(self) -> None:
+        trouble, started_at = Trouble(), time.monotonic() - self._sharing.period
+        while await self._read.wait():
+            self._read.clear()
             before, started_at = started_at, time.monotonic()
             with trouble:
                 # After a pause, the reports still tell of one period.
-                await self._plan(min(max(started_at - before, 1e-3), 2 * planner.PERIOD_SECONDS))
-            took = self.round_seconds = time.monotonic() - started_at
-            with contextlib.suppress(TimeoutError):
-                async with asyncio.timeout(planner.PERIOD_SECONDS - took):
-                    await asyncio.sleep(took)
-                    await self.outdated.wait()
+                await self._plan(min(max(started_at - before, 1e-3), 2 * self._sharing.period))
+            self.round_seconds = time.monotonic() - started_at
 
     async def publish(self) -> None:
         trouble = Trouble()
@@ -62,11 +74,9 @@ class Publisher:
                     await self._publish(self._wanted, self._seat.still_held)
 
     async def _plan(self, seconds: float) -> None:
-        reports, revision = await self._etcd.read(state.REPORTS, READ_SECONDS)
-        self._history.observe(state.REPORTS, reports, revision)
         # In a thread, since a large cluster's round would hold up a failover.
         shares = await asyncio.to_thread(
-            self._sharing.round, self._mirror.entries | reports, seconds
+            self._sharing.round, self._mirror.entries | self._reports, seconds
         )
         self._wanted = {state.SHARES + node: value for node, value in shares.items()}
         self._wanted[state.QUOTAS] = state.Shares(tenants=dict(self._sharing.tenants)).encode()

@@ -15,6 +15,7 @@ class Sharing:
     def __init__(self, policy: planner.Planner, tenants: Mapping[str, TenantQuota]) -> None:
         self.planner = policy
         self.tenants = tenants
+        self.period = planner.PERIOD_SECONDS
 
     def round(self, entries: Mapping[str, Entry], seconds: float) -> dict[str, bytes]:
         """Return what each node's entry in etcd should be."""
@@ -37,17 +38,18 @@ class Sharing:
         layout = [partition.readers for partition in current.partitions]
         divided = self.planner.divide(tenants, loads, layout, seconds)
         while_empty = {name: TenantQuota(terms.weight) for name, terms in tenants.items()}
+        period = self.period = planner.period_of(len(tenants), len(current.nodes))
         return {
-            node: _encoded(divided[node], self.planner.spare[node])
+            node: _encoded(divided[node], self.planner.spare[node], period)
             if node in divided
-            else _encoded(while_empty, 0)
+            else _encoded(while_empty, 0, period)
             for node in current.nodes
         }
 
 
-def _encoded(tenants: Mapping[str, TenantQuota], spare: float) -> bytes:
+def _encoded(tenants: Mapping[str, TenantQuota], spare: float, period: float) -> bytes:
     brief = {
         name: (rounded(weight), gets and rounded(gets), puts and rounded(puts))
         for name, (weight, gets, puts) in tenants.items()
     }
-    return Shares.model_construct(tenants=brief, spare=rounded(spare)).encode()
+    return Shares.model_construct(tenants=brief, spare=rounded(spare), period=period).encode()

@@ -75,6 +75,7 @@ class ClusterServer(DataServer):
         _check_address(settings)
         self._token, self._tls = token, _peer_tls(settings)
         self._unsaved = asyncio.Event()
+        self._period: float | None = None
 
     async def __aenter__(self) -> Self:
         own, tasks = self._settings.cluster, Tasks()
@@ -158,6 +159,7 @@ class ClusterServer(DataServer):
         """The controller's terms come before our own."""
         with Trouble():
             shares = state.Shares.at(state.SHARES + self.identity.node, self._shares.entries)
+            self._period = shares.period if shares else None
             self.node.set_terms(terms_of(self._settings) | (shares.tenants if shares else {}))
 
     async def _report(self) -> None:
@@ -166,7 +168,7 @@ class ClusterServer(DataServer):
             with trouble:
                 space = await self._health.space()
                 await self._membership.report(self._requests.meter.take_report(space))
-            await asyncio.sleep(planner.PERIOD_SECONDS)
+            await asyncio.sleep(self._period or planner.PERIOD_SECONDS)
 
     async def _leave(self) -> None:
         """Finish our writes, and send clients elsewhere until the map does."""

@@ -26,6 +26,8 @@ from microfuge.dataserver.policy.fair_queue import LEAST_WEIGHT
 from microfuge.dataserver.policy.provision import LEAST_SPARE, TenantQuota
 
 PERIOD_SECONDS = 2.0
+SHARES_A_SECOND = 20_000
+"""Of one tenant on one node. Planning so many takes about half of a core."""
 PATIENCE_SECONDS = 2.0
 """Pressure above `CALM`, times how long it lasts: 40 s when just over, and 4 s at 1.45."""
 CALM = 0.95
@@ -39,6 +41,11 @@ A light tenant's few requests give a rough shape, and its queues show where that
 """
 
 ByTenantAndNode = Mapping[str, Mapping[str, float]]
+
+
+def period_of(tenants: int, nodes: int) -> float:
+    """The seconds between rounds, and between a node's reports. A large cluster takes more."""
+    return max(PERIOD_SECONDS, tenants * nodes / SHARES_A_SECOND)
 
 
 class Planner:

@@ -22,6 +22,7 @@ from microfuge.cli.bench.database import database
 from microfuge.cli.bench.direct import faults, replicas
 from microfuge.cli.bench.failover import failover
 from microfuge.cli.bench.planning import planning
+from microfuge.cli.bench.scale import scale
 from microfuge.cli.bench.scenarios import scenario
 from microfuge.cli.bench.simulate import simulate
 from microfuge.cli.bench.soak import soak
@@ -107,7 +108,7 @@ def _require_all_written(session: LoadRun) -> None:
         raise MicroFugeError(f"{causes.total():,} records were not written: {next(iter(causes))}")
 
 
-for command in (clients, database, replicas, faults, failover, soak, bench_fairness.live):
+for command in (clients, database, replicas, faults, failover, scale, soak, bench_fairness.live):
     scenario.add_command(command)
 for command in bench_dataserver.COMMANDS:
     scenario.add_command(command)

@@ -30,10 +30,11 @@ def lasting(function):
     @contextlib.asynccontextmanager
     async def during(run):
         await _whole(run)
-        run.troubled = run.pick()
-        async with contextlib.asynccontextmanager(function)(run, run.troubled):
+        number, before = _victims(run, 2)[-1], run.troubled
+        async with contextlib.asynccontextmanager(function)(run, number):
+            run.troubled = number
             yield
-        run.troubled = None
+            run.troubled = before
 
     async def alone(run):
         async with during(run):
@@ -100,7 +101,9 @@ async def full_disk(run, number):
 async def failing_writes(run, number):
     node, unlimited = run.cluster.nodes[number], resource.RLIM_INFINITY
     resource.prlimit(node.pid, resource.RLIMIT_FSIZE, (1, unlimited))
-    await _whole(run, without=run.name_of(number))
+    await dropped(run, number)
+    if run.troubled is None:  # With two disks at fault, too few nodes are left.
+        await _whole(run, without=run.name_of(number))
     await run.writes_flow(RECOVERY_SECONDS)
     yield
     resource.prlimit(node.pid, resource.RLIMIT_FSIZE, (unlimited, unlimited))

@@ -17,6 +17,8 @@ from tests.dataserver.cluster.replication.test_replication import KEYS, fill, he
 from tests.support import disks
 from tests.support.dataserver import until
 
+pytestmark = pytest.mark.slow
+
 VALUES = {key: Random(key).randbytes(1000) for key in [b"k", *KEYS]}
 
 
