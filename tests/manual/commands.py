@@ -26,7 +26,9 @@ def check(words):
             check(recipe)
     elif program == "python":
         # Importing one of the tests' tools would run it, so its flags are looked up in its source.
-        source = "".join(map(Path.read_text, ROOT.glob(arguments[1].replace(".", "/") + "/*.py")))
+        path = arguments[1].replace(".", "/")
+        files = [*ROOT.glob(f"{path}/*.py"), *ROOT.glob(f"{path}.py")]
+        source = "".join(map(Path.read_text, files))
         assert all(f'"{word}"' in source for word in arguments if word.startswith("--"))
     elif program == "pytest":
         assert all((ROOT / word).exists() for word in arguments if "/" in word)

@@ -41,6 +41,11 @@ class Replicas:
         self.tenants = ""
         """Those whose writes we ask primaries for. One that was removed is still open."""
         self.scrubber = Scrubber(self, self.primaries, settings.copy_rate)
+        self.confirmed: set[int] = set()
+        """The partitions whose other replicas have agreed with our map since we started.
+
+        Until then etcd's word is not enough for a read, since it may have been restored.
+        """
         self.is_repairing = False
         self.maybe_held: set[int] = set()
         self.map_changed = asyncio.Event()

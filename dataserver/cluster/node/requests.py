@@ -89,7 +89,7 @@ class Requests:
                 if self._has_another_try(number):
                     raise TryAgain(str(error)) from None
                 entries, following = await self._replicas.local.page(tenant, number, start, True)
-            await _vouch(primary, None, self._trusts_map())
+            await _vouch(primary, None, self._is_trusted(number))
             now_ms = tenant.keyspace.engines[0].now_ms()
             tenant.unbilled_out += sum(len(data) for _, data in entries)
             rows = [row for each in entries if (row := scanned(*each, now_ms))]
@@ -123,10 +123,13 @@ class Requests:
         replicas, partition = self._replicas, self._replicas.partitions[number]
         if partition.epoch != epoch or replicas.me not in partition.readers:
             raise TryAgain("this node does not have the key's partition")
-        if not self._trusts_map():
+        if not self._is_trusted(number):
             raise TryAgain("this node does not know that it is in sync")
         if item in self._marks[number]:
             raise TryAgain("the key is being written")
+
+    def _is_trusted(self, number: int) -> bool:
+        return number in self._replicas.confirmed and self._trusts_map()
 
     def _trusts_map(self) -> bool:
         return time.monotonic() < self._replicas.membership.trusted_until
@@ -148,7 +151,7 @@ class Requests:
         if isinstance(outcome, Corrupt):
             outcome = self._met_corruption(primary, item, outcome)
         size_bytes = _size_of(outcome)
-        trusted = self._trusts_map()
+        trusted = self._is_trusted(number)
         if trusted and not (primary.deposed or item in self._marks[number]):
             return caller.answer(request, outcome)
 

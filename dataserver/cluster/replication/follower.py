@@ -48,6 +48,7 @@ class FollowerHost(Protocol):
     followers: dict[str, "Follower"]
     tenants: str
     is_repairing: bool
+    confirmed: set[int]
 
 
 class Follower(ServedPeer):
@@ -131,6 +132,7 @@ class Follower(ServedPeer):
             return None
         if self._sources.get(number, (None,))[0] != epoch:
             self._sources[number] = epoch, object()
+            self._host.confirmed.add(number)
         return self._sources[number][1]
 
     def _carry_out(self, partition: int, source: object, request: Message) -> object:

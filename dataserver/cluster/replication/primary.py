@@ -37,6 +37,7 @@ REPAIR_AGAIN_SECONDS = 1.0
 class PrimaryHost(Protocol):
     me: str
     map: ClusterMap
+    confirmed: set[int]
     local: LocalReplicas
     peers: Peers
     pacer: Pacer
@@ -229,9 +230,10 @@ class Primary:
                 else:
                     known = self._host.local.node.tenants
                     orphans.update((tenant, key) for tenant, key in answer if tenant in known)
-            if complete and not orphans:
-                return
             if complete:
+                self._host.confirmed.add(self._number)
+                if not orphans:
+                    return
                 # They must outlast this epoch, as any write does.
                 await asyncio.wait([self._host.tasks.start(self._repair(item)) for item in orphans])
             await asyncio.sleep(pause)

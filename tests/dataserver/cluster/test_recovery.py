@@ -52,7 +52,12 @@ async def test_nodes_refuse_an_older_map_and_stop_one_that_cannot_know(cluster, 
     files[0].write_bytes(as_it_crashed)
     await cluster.etcd.commit({state.MAP: Put(snapshot["map"].value)})
 
-    controller, stale = await cluster.add_controller(), await cluster.add_node("n0")
+    monkeypatch.setattr("microfuge.dataserver.cluster.node.requests.HELD_READ_SECONDS", 0.05)
+    stale = await cluster.add_node("n0")
+    async with store_of(stale) as direct:
+        with pytest.raises(TryAgain):
+            await direct.get(b"k")
+    controller = await cluster.add_controller()
     await until(lambda: len(stale.replicas.primaries) == 8)
     with pytest.raises(StoreError, match=r"gone back to an older map.*microfuge cluster recover"):
         await cluster.add_node("n1")
