@@ -12,7 +12,7 @@ from microfuge.scheduler.policy.tiers import MAX_CLASSES
 
 # Each starts at 0, or Prometheus would not see its first rise.
 REASONS = ("overload", "would be late", "store too slow", "queue full")
-CLASS_OUTCOMES = ("on_time", "late", "rejected", "failed")
+CLASS_OUTCOMES = ("on_time", "late", "rejected", "failed", "stale")
 _FROM_STATS = {
     "tickets_waiting": (Metric.TICKETS, {"state": "waiting"}),
     "tickets_granted": (Metric.TICKETS, {"state": "granted"}),
@@ -24,7 +24,7 @@ _FROM_STATS = {
 
 class OutcomeMeter:
     def __init__(self) -> None:
-        self.reads = dict.fromkeys(("on_time", "late", "failed"), 0)
+        self.reads = dict.fromkeys(("on_time", "late", "failed", "stale"), 0)
         """Of those that missed the cache and were not rejected."""
         self.writes = dict.fromkeys(("done", "failed"), 0)
         self.rejections = Counter(dict.fromkeys(REASONS, 0))

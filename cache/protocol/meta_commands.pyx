@@ -1,9 +1,10 @@
-"""The command lines of memcached's meta protocol, and the deadline in their `P` token.
+"""The command lines of memcached's meta protocol, with our `P` and `L` tokens.
 
 As in memcached, any command takes any known flag, and ignores those that are not its own.
 """
 
 from libc.stdint cimport uint32_t, uint64_t
+from libc.string cimport memcmp
 
 from microfuge.cache.protocol.base64 cimport decode_base64
 from microfuge.cache.protocol.request cimport Op
@@ -29,6 +30,7 @@ cdef struct Flags:
     char mode
     size_t opaque_bytes
     int64_t create_exptime
+    bint names_loader
 
 
 cdef inline uint64_t bit(char flag) noexcept:
@@ -68,7 +70,7 @@ cdef int64_t parse_meta(char command, Slice line, Request* request) noexcept:
 
 
 cdef void parse_command(char command, Slice line, Request* request) noexcept:
-    cdef Flags flags = Flags(0, 0, 0, 0)
+    cdef Flags flags = Flags(0, 0, 0, 0, False)
     read_flags(line, &flags, request)
     request.has_hint = has(&flags, c'P')
     request.unordered = request.has_hint and has(&flags, c'O')
@@ -97,6 +99,7 @@ cdef void as_get(Flags* flags, Request* request) noexcept:
     request.unseen = has(flags, c'u')
     request.creates = has(flags, c'N')
     request.recaches = request.creates or has(flags, c'R')
+    request.has_loader = flags.names_loader
 
 
 cdef void as_set(Flags* flags, Request* request) noexcept:
@@ -154,6 +157,10 @@ cdef void read_flags(Slice line, Flags* flags, Request* request) noexcept:
 cdef void read_token(char flag, Slice token, Flags* flags, Request* request) noexcept:
     if flag == c'P':
         parse_deadline(token, request)
+    elif flag == c'L':  # any other is a proxy's hint, which memcached ignores too
+        flags.names_loader = token.length >= 6 and (
+            memcmp(token.data, b"store:", 6) == 0 or memcmp(token.data, b"stale:", 6) == 0
+        )
     elif flag == c'O':
         flags.opaque_bytes = token.length
     elif flag == c'b':

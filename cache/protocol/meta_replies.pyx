@@ -97,6 +97,8 @@ cdef int echo_flags(Buffer* out, Request* request, Result* result, double now) e
             put_text(out, " b" if request.base64 else "")
         elif flag == c'c' and (has_item or has_value(request.op)):
             put_field(out, " c", result.entry.cas if done else 0)
+            if request.has_loader:  # which tells a client that this is not stock memcached
+                put_text(out, " L")
         elif flag == c's' and has_value(request.op):
             put_field(out, " s", result.entry.value_bytes if done else request.value.length)
         elif flag == c't' and has_item:

@@ -73,6 +73,7 @@ cdef struct Request:
     double deadline          # in seconds from receipt; infinite for none
     bint hard                # it may be rejected
     bint has_hint            # it has a P token, so its sender knows what a rejection is
+    bint has_loader          # its L token describes the loader that is run on a miss
     bint has_cas
     bint has_new_cas
     bint has_exptime         # where that is optional

@@ -24,7 +24,7 @@ cdef bytes resize(MemoryPool pool, uint64_t megabytes):
 
 cdef bytes describe(Table table, Slice key, double now):
     """Return the fields of a `me` reply, or None if the key is not cached."""
-    cdef Item* item = table.find(key.data, key.length, now)
+    cdef Item* item = table.peek(key.data, key.length, now)
     if item == NULL or item.marks & ABSENT:
         return None
     fields = (

@@ -12,10 +12,12 @@ cdef class Backlog:
     cdef object early      # unordered calls whose replies are ready
     cdef object postponed  # unordered reads whose values there was no room for
     cdef dict reads, writes
+    cdef set leases        # the loads that it was told to run
     cdef Call blocker
     cdef Call failed       # a quiet read whose error waits for the end of its batch
     cdef size_t length, request_bytes, ordered_bytes, unordered_bytes
     cdef bint abandoned
+    cdef bint submitting   # a call that finishes at once needs no further turn
 
     cdef bint is_full(self) noexcept
     cdef bint must_wait(self, Request* request) except -1

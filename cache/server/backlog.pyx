@@ -1,6 +1,9 @@
-"""One connection's requests that are not answered yet. Only a gateway's connections have any.
+"""One connection's requests that are not answered yet.
 
-They run concurrently, yet seem to have run in order:
+On a plain cache only a read that names a loader waits. It holds up later replies, but no request:
+the write that it waits for may be on the same connection.
+
+On a gateway they run concurrently, yet seem to have run in order:
 
 - Writes go to the backend as they come, since it keeps each key's writes in order.
 - A read waits for the earlier writes to its key.
@@ -34,6 +37,7 @@ cdef class Backlog:
         self.postponed = []
         self.reads = {}  # the unfinished calls, by key
         self.writes = {}
+        self.leases = set()
         self.wake = wake
 
     cdef bint is_full(self) noexcept:
@@ -59,7 +63,10 @@ cdef class Backlog:
     cdef int add_started(self, Call call) except -1:
         self._add(call)
         self._join(call)
-        return call.submit(self._finished)
+        self.submitting = True
+        call.submit(self._finished, self.leases)
+        self.submitting = False
+        return 0
 
     cdef int add_answered(self, Call call, Result* result) except -1:
         self._add(call)
@@ -104,7 +111,9 @@ cdef class Backlog:
         return 0
 
     cdef int clear(self) except -1:
-        """Stop following the writes that are with the backend."""
+        """Stop following the writes that are with the backend, and give up the leases."""
+        while self.leases:
+            self.leases.pop().abandon()
         self.calls.clear()
         self.early.clear()
         self.writes.clear()
@@ -142,17 +151,20 @@ cdef class Backlog:
         elif call in self.postponed:
             self.postponed.remove(call)
         if not call.service.execute(&call.request, &result, monotonic()):
-            return call.submit(self._finished)
+            return call.submit(self._finished, self.leases)
         call.keep(&result)
         return self._settle(call)
 
     def _finished(self, Call call):
         if self.length and not (self.abandoned and call.request.op == Op.GET):
             self._settle(call)
-            self.wake()
+            if not self.submitting:
+                self.wake()
 
     cdef bint _has_room(self, Call call, Result* result) except -1:
         if call.request.op != Op.GET or result.status != Status.DONE or call is self.calls[0]:
+            return True
+        if result.won:  # it cannot be won again
             return True
         cdef size_t held = self.unordered_bytes if call.request.unordered else self.ordered_bytes
         return held < MAX_HELD_BYTES

@@ -18,6 +18,7 @@ cdef class Call:
     cdef readonly uint64_t batch   # shared by the reads of one multi-get; otherwise 0
     cdef readonly bint missed      # a read that the backend was asked for
     cdef readonly object after     # the task of a write that this read must follow, or None
+    cdef readonly set leases       # its connection's; the `abandon` of each is called as that ends
     # The rest is set by the backend.
     cdef public object rejection   # why the scheduler would not admit it, or None
     cdef public object class_name
@@ -25,7 +26,8 @@ cdef class Call:
     cdef public bint defers_error  # its failure is left to the read that ends its batch
     cdef public object task
 
-    cdef int submit(self, object on_finish) except -1
+    cdef object _backend(self)
+    cdef int submit(self, object on_finish, set leases) except -1
     cdef int report(self, double now) except -1
     cdef int keep(self, Result* result) except -1
 

@@ -16,12 +16,16 @@ class Call:
     has_hint: bool
     empties: bool
     missed: bool
+    lease_seconds: int
+    loader_hint: bytes
+    leases: set[Any]
     rejection: str | None
     class_name: Any
     """For the backend to note the read's class."""
     counted: bool
     defers_error: bool
     after: asyncio.Task[None] | None
+    def look_again(self) -> bool: ...
     def decide(
         self, value: bytes | None, flags: int = 0, cas: int = 0, expires_at: float = ...
     ) -> tuple[Status, bytes, int, float]: ...
@@ -32,4 +36,8 @@ class Call:
         flags: int = 0,
         cas: int = 0,
         expires_at: float = ...,
+        *,
+        stale: bool = False,
+        claimed: bool = False,
+        won: bool = False,
     ) -> None: ...

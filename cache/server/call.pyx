@@ -7,7 +7,9 @@ from libc.stdint cimport uint32_t, uint64_t
 
 from microfuge.cache.protocol.buffer cimport Buffer
 from microfuge.cache.protocol.changes cimport decide
-from microfuge.cache.protocol.request cimport Op, Status
+from microfuge.cache.protocol.request cimport Op, Slice, Status
+from microfuge.cache.protocol.tokens cimport next_word
+from microfuge.cache.storage.item cimport CLAIMED, STALE
 from microfuge.cache.storage.table cimport Entry
 
 cdef Buffer scratch
@@ -30,13 +32,16 @@ cdef Call copy_request(Service service, Request* request, double received_at, ui
 
 @cython.final
 cdef class Call:
-    cdef int submit(self, object on_finish) except -1:
+    cdef object _backend(self):
+        return self.service.loaders if self.service.backend is None else self.service.backend
+
+    cdef int submit(self, object on_finish, set leases) except -1:
         cdef dict quiet_writes = self.service.quiet_writes
-        self.on_finish = on_finish
+        self.on_finish, self.leases = on_finish, leases
         if self.request.op == Op.GET:
             self.missed = True
             self.after = quiet_writes.get(self.key)
-        self.task = self.service.backend.submit(self)
+        self.task = self._backend().submit(self)
         if self.request.op != Op.GET and self.request.quiet:
             quiet_writes[self.key] = self.task
         return 0
@@ -46,7 +51,7 @@ cdef class Call:
         cdef bint late = now > self.received_at + self.request.deadline
         if self.request.op == Op.GET and self.result.status != Status.REFUSED:
             if late or self.missed:
-                self.service.backend.replied(self, late)
+                self._backend().replied(self, late)
         return 0
 
     cdef int keep(self, Result* result) except -1:
@@ -84,6 +89,32 @@ cdef class Call:
     def cas(self):
         return self.request.cas if self.request.has_cas else None
 
+    @property
+    def lease_seconds(self):
+        return self.request.create_exptime
+
+    @property
+    def loader_hint(self):
+        """What follows the L of its L token."""
+        cdef Slice token, line = self.request.echo
+        next_word(&line)  # the key
+        while line.length:
+            token = next_word(&line)
+            if token.data[0] == c'L':
+                return token.data[1:token.length]
+        return b""
+
+    def look_again(self):
+        """Answer a read from the table, and say whether that could be done."""
+        cdef Result result
+        self.request.repeated = True
+        if not self.service.execute(&self.request, &result, monotonic()):
+            return False
+        self.keep(&result)
+        self.task = None
+        self.on_finish(self)
+        return True
+
     def decide(self, bytes value, uint32_t flags=0, uint64_t cas=0, double expires_at=INFINITY):
         """Judge this write against what the key holds: None for nothing.
 
@@ -110,8 +141,14 @@ cdef class Call:
         uint32_t flags=0,
         uint64_t cas=0,
         double expires_at=INFINITY,
+        *,
+        bint stale=False,
+        bint claimed=False,
+        bint won=False,
     ):
-        """Give the backend's answer."""
+        """Give the backend's answer. The last three are a meta reply's X, Z and W."""
+        self.result.prior_marks = (STALE if stale else 0) | (CLAIMED if claimed else 0)
+        self.result.won = won
         self.result_value = value
         self.result.status = status
         self.result.entry = Entry(value, len(value), flags, cas, expires_at)

@@ -333,7 +333,7 @@ cdef class ClientConnection:
         if service is None:
             return self._log_in(request, now)
         cdef uint64_t batch = self._batch_of(request)
-        if backlog.length and backlog.must_wait(request):
+        if backlog.length and service.backend is not None and backlog.must_wait(request):
             return backlog.add_waiting(self._call(request, batch))
         if not service.execute(request, &result, now):
             return backlog.add_started(self._call(request, batch))
@@ -362,7 +362,11 @@ cdef class ClientConnection:
 
     cdef int _settle(self, bint wants_input) except -1:
         """Bring the socket into line with what the connection is waiting for."""
-        if (self.ended and self.backlog.length == 0) or (
+        # A client that will send no more cannot store what it loads, so it must keep no ticket.
+        cdef bint is_done = self.backlog.length == 0 or (
+            self.half_closed and self._is_plain_cache()
+        )
+        if (self.ended and is_done) or (
             self.writer is not None and self.writer.spoiled
         ):
             return self.channel.close()

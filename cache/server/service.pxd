@@ -13,6 +13,9 @@ from microfuge.cache.storage.table cimport Table
 cdef class Service:
     cdef readonly Table table
     cdef readonly object backend
+    cdef readonly object loaders   # a plain cache's, once a read has named a loader
+    cdef public object open_loaders  # makes them; while it is None, L tokens are ignored
+    cdef readonly dict loads       # the loaders' own, by key; each is told of its key's writes
     cdef readonly Counters counters
     cdef readonly uint64_t range_hits[RANGES]
     cdef readonly uint64_t range_misses[RANGES]
@@ -27,6 +30,8 @@ cdef class Service:
     cdef void answered(self, Request* request, Status status, double now) noexcept
     cdef bint _refuse_for_gateway(self, Request* request, Result* result) except -1
     cdef bint _get(self, Request* request, Result* result, double now) except -1
+    cdef int _meet_loader(self, Request* request, Result* result) except -1
+    cdef int _tell_load(self, Request* request, Result* result) except -1
     cdef int _write(self, Request* request, Result* result, double now) except -1
     cdef void _store(self, Request* request, Result* result, Item* old, double now) noexcept
     cdef int _server_command(self, Request* request, Result* result, double now) except -1

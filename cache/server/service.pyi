@@ -1,4 +1,5 @@
 from collections.abc import Callable, Mapping
+from typing import Any
 
 from microfuge.cache.storage.table import Table
 
@@ -7,6 +8,8 @@ PROTOCOL_VERSION: str
 class Service:
     table: Table
     backend: object
+    open_loaders: Callable[[], object] | None
+    loads: dict[bytes, Any]
     counters: dict[str, int]
     range_hits: list[int]
     range_misses: list[int]
@@ -21,3 +24,6 @@ class Service:
     ) -> None: ...
     def set_deadlines(self, deadlines: Mapping[bytes, float]) -> None: ...
     def reset_counters(self) -> None: ...
+    def lease(self, key: bytes, now: float, seconds: float, on_stale: bool) -> int: ...
+    def end_lease(self, key: bytes, now: float, cas: int) -> None: ...
+    def leased_until(self, key: bytes, now: float) -> float: ...

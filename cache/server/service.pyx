@@ -2,14 +2,14 @@
 
 cimport cython
 from libc.math cimport INFINITY
-from libc.stdint cimport uint32_t
+from libc.stdint cimport uint32_t, uint64_t
 from libc.string cimport memcpy, memset
 
 from microfuge.cache.server.admin cimport describe, resize
 from microfuge.cache.protocol.buffer cimport Buffer, put
 from microfuge.cache.protocol.changes cimport decide, expiry
 from microfuge.cache.server.counters cimport count_write
-from microfuge.cache.storage.eviction cimport deadline_range
+from microfuge.cache.storage.eviction cimport NO_DEADLINE, deadline_range
 from microfuge.cache.storage.item cimport (
     ABSENT, CLAIMED, FETCHED, STALE, item_expiry, item_value, set_expiry,
 )
@@ -22,6 +22,7 @@ PROTOCOL_VERSION = "1.6.18"
 
 NO_RECACHING = b"CLIENT_ERROR a gateway has no win tokens or stale items (flags N, R and I)"
 NO_CHOSEN_CAS = b"CLIENT_ERROR a gateway makes its own cas tokens (flag E)"
+NO_TOUCH = b"CLIENT_ERROR a read that names a loader cannot touch (flag T)"
 TOO_LARGE = b"object too large for cache"
 
 cdef Buffer scratch  # what the latest result may borrow
@@ -38,12 +39,17 @@ cdef inline void hand_over(
     result.entry = entry_of(item)
     result.prior_marks = item.marks
     result.idle_seconds = <uint32_t>now - item.used_at
-    if request.meta and (request.recaches or item.marks & STALE):
+    if request.meta and (request.recaches or item.marks & STALE) and not request.has_loader:
         result.won = claim(item, request, result, now)
     if not request.unseen:
         item.marks |= FETCHED
         item.used_at = <uint32_t>now
         table.queues.use(item, deadline_range(request.deadline))
+
+
+cdef inline bint is_stub(Item* item) noexcept:
+    """Say whether it only holds the place of a value that a client is loading."""
+    return item.value_bytes == 0 and item.marks & (CLAIMED | STALE) == CLAIMED
 
 
 cdef inline void renew(Item* item, Entry* entry) noexcept:
@@ -69,6 +75,7 @@ cdef class Service:
         self.flush_allowed = True
         self.backend = backend
         self.quiet_writes = {}
+        self.loads = {}
 
     def set_deadlines(self, deadlines):
         self.rules = DeadlineRules(deadlines)
@@ -76,6 +83,39 @@ cdef class Service:
     def reset_counters(self):
         memset(&self.counters, 0, sizeof(Counters))
         self.table.total_items = self.table.evictions = self.table.reclaimed = 0
+
+    def lease(self, bytes key not None, double now, double seconds, bint on_stale):
+        """Claim a key as a win token does, and return the cas token, or 0 if there is no room.
+
+        The claim is an empty stub, unless it is to be `on_stale` value that the key has.
+        """
+        cdef Entry stub = Entry(b"", 0, 0, 0, now + seconds)
+        cdef Item* item
+        if on_stale:
+            item = self.table.find_kept(key, len(key), now)
+        else:
+            item = self.table.insert(key, len(key), &stub, NO_DEADLINE, now)
+        if item == NULL:
+            return 0
+        self.last_cas += 1
+        item.cas = self.last_cas
+        item.marks |= CLAIMED | (STALE if on_stale else 0)
+        return item.cas
+
+    def end_lease(self, bytes key not None, double now, uint64_t cas):
+        """Undo `lease`, unless the key has been written since."""
+        cdef Item* item = self.table.find_kept(key, len(key), now)
+        if item == NULL or item.cas != cas:
+            return
+        if is_stub(item):
+            self.table.remove(item)
+        else:
+            item.marks &= ~CLAIMED
+
+    def leased_until(self, bytes key not None, double now):
+        """Return when the key's stub expires, or 0 if it has none."""
+        cdef Item* item = self.table.peek(key, len(key), now)
+        return item.drop_at if item != NULL and is_stub(item) else 0.0
 
     cdef bint execute(self, Request* request, Result* result, double now) except -1:
         """Fill `result`, which is good until the next call, or return False to ask the backend."""
@@ -87,13 +127,39 @@ cdef class Service:
             return True
         if self.rules.count:
             self.rules.apply(request)
+        if request.has_loader and self._meet_loader(request, result):
+            return True
         if request.op == Op.GET:
             return self._get(request, result, now)
         if self.backend is not None:
             return False
         self._write(request, result, now)
         count_write(&self.counters, request, result.status)
+        if len(self.loads):
+            self._tell_load(request, result)
         return True
+
+    cdef int _meet_loader(self, Request* request, Result* result) except -1:
+        """Get ready for a read that names a loader, or refuse it and return 1."""
+        if self.open_loaders is None:
+            request.has_loader = False
+        elif request.op != Op.GET:
+            answer(result, Status.REFUSED, NO_TOUCH)
+            return 1
+        elif self.loaders is None:
+            self.loaders = self.open_loaders()
+        return 0
+
+    cdef int _tell_load(self, Request* request, Result* result) except -1:
+        """The load must leave the table alone for now, since `result` may borrow from it."""
+        load = self.loads.get(request.key.data[:request.key.length])
+        if load is not None and request.op not in (Op.TOUCH, Op.GET_AND_TOUCH):
+            load.written(
+                result.status in (Status.DONE, Status.TOO_LARGE, Status.NO_MEMORY),
+                request.op == Op.DELETE,
+                request.cas if request.has_cas else 0,
+            )
+        return 0
 
     cdef bint _refuse_for_gateway(self, Request* request, Result* result) except -1:
         """Refuse what cannot go to the store. The backend is told, since the client may not be."""
@@ -120,15 +186,17 @@ cdef class Service:
         if request.op != Op.GET:
             count_write(&self.counters, request, status)
         if is_retrieval(request.op) and status == Status.DONE and not request.unseen:
-            copy = self.table.find(request.key.data, request.key.length, now)
+            copy = self.table.peek(request.key.data, request.key.length, now)
             if copy != NULL:
                 copy.marks |= FETCHED
 
     cdef bint _get(self, Request* request, Result* result, double now) except -1:
-        cdef Item* item = self.table.find(request.key.data, request.key.length, now)
+        cdef Item* item = self.table.peek(request.key.data, request.key.length, now)
         cdef bint first = not request.repeated
         if len(self.quiet_writes) and request.key.data[:request.key.length] in self.quiet_writes:
             item = NULL  # its writer takes it as done, so the copy is out of date
+        if request.has_loader and item != NULL and (item.marks & STALE or is_stub(item)):
+            item = NULL
         self.counters.cmd_get += first
         self.counters.cmd_meta += first and request.meta
         if item == NULL:
@@ -136,6 +204,8 @@ cdef class Service:
             self.range_misses[deadline_range(request.deadline)] += first
             result.status = Status.NOT_FOUND
             if request.creates:
+                if request.has_loader:
+                    return False
                 self._write(request, result, now)
             return self.backend is None
         self.counters.get_hits += first
@@ -148,7 +218,12 @@ cdef class Service:
         cdef Item* item = NULL
         cdef Entry old
         cdef Op op = request.op
-        if op != Op.SET or request.has_cas:
+        if request.has_cas:
+            item = self.table.find_kept(request.key.data, request.key.length, now)
+            # An item that has ended is there only for the client that is refreshing it.
+            if item != NULL and item.drop_at <= now:
+                item = item if item.marks & CLAIMED and item.cas == request.cas else NULL
+        elif op != Op.SET:
             item = self.table.find(request.key.data, request.key.length, now)
         if op == Op.OVERSIZED:
             # The writer meant the old value to go, so nobody should read it again.

@@ -27,7 +27,7 @@ class Stats:
         self.total_connections = self.rejected_connections = self.auth_cmds = self.auth_errors = 0
         self.settings = settings
         self._tenant = tenant
-        self._more = more
+        self.more = more
         self._started_at = time.monotonic()
 
     def render(self, service: Service, group: bytes) -> bytes | None:
@@ -79,7 +79,7 @@ class Stats:
             "total_items": table.total_items,
             "evictions": table.evictions,
             "reclaimed": table.reclaimed,
-            **self._more(),
+            **self.more(),
         }
 
     def _settings_group(self, service: Service) -> Fields:

@@ -13,6 +13,13 @@ cdef enum Mark:
     CLAIMED = 8  # a client has won the right to refresh it
 
 
+# The top three bits of the marks hold n: once the item has ended, it stays for 8 ** n seconds more,
+# as a stale value. That is coarse, but costs no memory, and each reader checks the exact age.
+cdef enum:
+    KEEP_SHIFT = 5
+    MAX_KEEP_LEVEL = 7
+
+
 # One allocation: this header, the key, the value.
 cdef struct Item:
     Link link          # its place in an eviction queue, or in the arena's list of holes
@@ -58,6 +65,18 @@ cdef inline double item_expiry(Item* item) noexcept:
 cdef inline void set_expiry(Item* item, double expires_at, double drop_at) noexcept:
     item.drop_at = min(expires_at, drop_at)
     item.outlasts = expires_at - drop_at if drop_at < expires_at else 0
+
+
+cdef inline double kept_until(Item* item) noexcept:
+    cdef int level = item.marks >> KEEP_SHIFT
+    return item.drop_at + (1 << 3 * level if level else 0)
+
+
+cdef inline void keep_for(Item* item, double seconds) noexcept:
+    cdef int level = 1
+    while level < MAX_KEEP_LEVEL and 1 << 3 * level < seconds:
+        level += 1
+    item.marks = item.marks & ((1 << KEEP_SHIFT) - 1) | level << KEEP_SHIFT
 
 
 # Lists are rings through a head. `head.newer` is the oldest member, `head.older` the newest.

@@ -26,6 +26,8 @@ cdef class Table:
     cdef size_t sweep_bucket
 
     cdef Item* find(self, const char* key, size_t length, double now) noexcept
+    cdef Item* find_kept(self, const char* key, size_t length, double now) noexcept
+    cdef Item* peek(self, const char* key, size_t length, double now) noexcept
     cdef Item* insert(
         self, const char* key, size_t length, Entry* entry, int wanted_range, double now
     ) noexcept

@@ -2,6 +2,9 @@
 
 An `Item*` is good until the next `insert` or `sweep` of any table in the pool, either of which may
 move or evict it.
+
+An item may be *kept* past its end, as a stale value. Only those who ask for one see it, and `find`
+removes it, so that no write or delete leaves it behind.
 """
 
 from libc.math cimport INFINITY
@@ -11,7 +14,8 @@ from microfuge.cache.storage.arena cimport Arena, slot_bytes
 from microfuge.cache.storage.eviction cimport NO_DEADLINE, RANGES, deadline_range, occupied_bytes
 from microfuge.cache.storage.index cimport hash_key
 from microfuge.cache.storage.item cimport (
-    ABSENT, header_bytes, item_bytes, item_expiry, item_key, item_value, ring_moved, set_expiry,
+    ABSENT, STALE, header_bytes, item_bytes, item_expiry, item_key, item_value, keep_for,
+    kept_until, ring_moved, set_expiry,
 )
 
 cdef enum:
@@ -25,6 +29,11 @@ NO_MEMORY.shared = True
 
 cdef inline bint is_dead(Table table, Item* item, double now) noexcept:
     return item.drop_at <= now or item.used_tick <= table.flushed_tick
+
+
+cdef inline bint is_gone(Table table, Item* item, double now) noexcept:
+    """Say whether it is dead, and not kept either."""
+    return kept_until(item) <= now or item.used_tick <= table.flushed_tick
 
 
 cdef inline void flush_if_due(Table table, double now) noexcept:
@@ -76,6 +85,21 @@ cdef class Table:
             self.reclaimed += 1
             return NULL
         return item
+
+    cdef Item* find_kept(self, const char* key, size_t length, double now) noexcept:
+        """Return the item if it is live or kept."""
+        cdef Item* item = self.index.find(key, length, hash_key(key, length))
+        flush_if_due(self, now)
+        if item != NULL and is_gone(self, item, now):
+            self.remove(item)
+            self.reclaimed += 1
+            return NULL
+        return item
+
+    cdef Item* peek(self, const char* key, size_t length, double now) noexcept:
+        """As `find`, for a read: it leaves a kept item where it is."""
+        cdef Item* item = self.find_kept(key, length, now)
+        return item if item != NULL and now < item.drop_at else NULL
 
     cdef Item* insert(
         self, const char* key, size_t length, Entry* entry, int wanted_range, double now
@@ -171,7 +195,7 @@ cdef class Table:
             item = self.index.bucket(self.sweep_bucket)[0]
             while item != NULL:
                 following = item.chain
-                if is_dead(self, item, now):
+                if is_gone(self, item, now):
                     self.remove(item)
                     dead += 1
                 item = following
@@ -187,12 +211,28 @@ cdef class Table:
 
     def get(self, bytes key not None, double now, double deadline=INFINITY):
         """Return (value, flags, cas, expires_at) or None. A value of None is a known absence."""
-        cdef Item* item = self.find(key, len(key), now)
+        cdef Item* item = self.peek(key, len(key), now)
         if item == NULL:
             return None
         self.queues.use(item, deadline_range(deadline))
         value = None if item.marks & ABSENT else item_value(item)[:item.value_bytes]
         return value, item.flags, item.cas, item_expiry(item)
+
+    def get_stale(self, bytes key not None, double now, double max_age):
+        """As `get`, for an item that is marked stale, or that ended at most `max_age` ago."""
+        cdef Item* item = self.find_kept(key, len(key), now)
+        if item == NULL or now - item.drop_at > max_age:
+            return None
+        if now < item.drop_at and not item.marks & STALE:
+            return None
+        self.queues.use(item, NO_DEADLINE)
+        return item_value(item)[:item.value_bytes], item.flags, item.cas, item_expiry(item)
+
+    def keep_stale(self, bytes key not None, double now, double seconds):
+        """Keep the key's present item for at least that long after its end, if there is room."""
+        cdef Item* item = self.peek(key, len(key), now)
+        if item != NULL:
+            keep_for(item, seconds)
 
     def put(
         self,

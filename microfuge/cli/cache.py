@@ -11,8 +11,16 @@ from microfuge.admin.running import Runner, describe
 from microfuge.cache.server.server import CacheServer
 from microfuge.cli import daemon
 from microfuge.cli.memcached_flags import memcached_options, translate
-from microfuge.cli.options import deadline_option, memory_option, server_options, settings_from
+from microfuge.cli.options import (
+    deadline_option,
+    memory_option,
+    scheduler_option,
+    server_options,
+    settings_from,
+    shadow_option,
+)
 from microfuge.core.units import format_size
+from microfuge.loaders.server import TicketingCache
 
 log = logging.getLogger(__name__)
 
@@ -21,6 +29,8 @@ log = logging.getLogger(__name__)
 @server_options
 @memory_option
 @deadline_option
+@scheduler_option
+@shadow_option
 @memcached_options
 @click.option("-d", "--daemon", "detach", is_flag=True, help="Run in the background.")
 @click.option("-u", "--user", metavar="NAME", help="Become this user, if started as root.")
@@ -31,22 +41,26 @@ def cache(
 ) -> None:
     """Run the deadline cache alone, in place of memcached.
 
+    It also grants tickets to the loaders of clients that name a store.
     memcached's other flags are accepted too, or refused by name.
     """
     overrides, ignored = translate(context, flags)
     runner = Runner("cache", lambda: settings_from(context, overrides))
     if ignored:
         log.info("these have no meaning here, and are ignored: %s", " ".join(ignored))
-    server = CacheServer(runner.settings)
+    server = TicketingCache(CacheServer(runner.settings), runner.settings)
     if user is not None:
         daemon.become(user)
     announce_ready = daemon.detach() if detach else None
 
     with ExitStack() as cleanup:
 
-        def started(server: CacheServer) -> None:
+        def started(server: TicketingCache) -> None:
             cleanup.enter_context(daemon.pid_file(pidfile))
-            where, memory = describe(server.addresses), format_size(runner.settings.cache.memory)
+            where, memory = (
+                describe(server.front.addresses),
+                format_size(runner.settings.cache.memory),
+            )
             log.info("cache listening on %s, with %s of memory", where, memory)
             if announce_ready:
                 announce_ready()

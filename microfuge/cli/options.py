@@ -66,6 +66,21 @@ deadline_option = setting(
     "DURATION",
     "The deadline of reads that carry none and match no prefix rule, such as 50ms.",
 )
+scheduler_option = setting(
+    "--scheduler",
+    "scheduler.addresses",
+    "HOST:PORT",
+    "A standalone scheduler to share with other servers; may be repeated.",
+    multiple=True,
+)
+shadow_option = setting(
+    "--shadow",
+    "tenants.*.shadow",
+    None,
+    "Reject nothing, and report what would be rejected.",
+    is_flag=True,
+    default=None,
+)
 
 
 def server_options(command: Command) -> Command:

@@ -13,9 +13,11 @@ from microfuge.cli.options import (
     deadline_option,
     listen_option,
     memory_option,
+    scheduler_option,
     server_options,
     setting,
     settings_from,
+    shadow_option,
 )
 from microfuge.core.settings import Settings
 from microfuge.core.units import format_size
@@ -35,24 +37,11 @@ log = logging.getLogger(__name__)
     "postgresql://…, redis://…, http://…, dataserver://…, leveldb:PATH or python:module:factory."
     "  [default: leveldb:microfuge-data]",
 )
-@setting(
-    "--scheduler",
-    "scheduler.addresses",
-    "HOST:PORT",
-    "A standalone scheduler to share with other gateways; may be repeated.",
-    multiple=True,
-)
+@scheduler_option
 @setting("--record", "record.dir", "DIR", "Record each tenant's trace here, for `microfuge plan`.")
 @memory_option
 @deadline_option
-@setting(
-    "--shadow",
-    "tenants.*.shadow",
-    None,
-    "Reject nothing, and report what would be rejected.",
-    is_flag=True,
-    default=None,
-)
+@shadow_option
 @click.pass_context
 def serve(context: click.Context, /, **_: object) -> None:
     """Run the gateway: a deadline cache and a scheduler in front of a store."""

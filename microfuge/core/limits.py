@@ -3,3 +3,5 @@
 MISS_TARGET = 0.015
 MAX_CONCURRENCY = 512
 REPACK_TRIES = 500
+MAX_STALE_SECONDS = 14 * 86400  # a table can keep an ended item for 24 days
+LOADER_NAME = "[A-Za-z0-9_.-]{1,64}"  # the pattern of a loader's store, and of its class

@@ -48,7 +48,8 @@ class Backend:
         costs = MissCosts(table.queues) if cache.eviction == "adaptive" else None
         self._classifier = Classifier()
         self._query_prefixes = [*settings.store.queries]
-        local = LocalCache(
+        self._stale_ttl = cache.stale_ttl
+        self._cache = local = LocalCache(
             table,
             fill_ttl=cache.fill_ttl,
             absent_ttl=cache.absent_ttl,
@@ -80,6 +81,7 @@ class Backend:
     @rules.setter
     def rules(self, rules: TenantSettings) -> None:
         self._rules = rules
+        self._cache.stale_ttl = self._stale_ttl if rules.serves_stale else 0.0
         self._classifier.use_prefixes(map(str.encode, [*rules.deadlines, *self._query_prefixes]))
 
     def submit(self, call: Call) -> PendingRead | asyncio.Task[None]:
@@ -152,6 +154,12 @@ class Backend:
     def _end_read(self, read: PendingRead, answer: waiters.Answer) -> None:
         self._forget_read(read)
         call = read.call
+        if isinstance(answer, Exception) and (stale := self._stale_for(call)):
+            if not isinstance(answer, Rejected):
+                log.warning("a read failed, and got a stale value: %s", _describe(answer))
+            self._outcomes.count_read(call, "stale")
+            call.finish(Status.DONE, *stale, stale=True)
+            return
         status, entry = (
             self._failure(call, answer) if isinstance(answer, Exception) else _found(answer)
         )
@@ -163,15 +171,23 @@ class Backend:
     def _waits_on(self, call: Call, reason: str) -> bool:
         if self.rules.shadow:
             self._outcomes.shadowed[reason] += 1
-        elif self._on_reject(call) == "wait":
+        elif self._on_reject(call) == "wait" and not self._stale_for(call):
             self._outcomes.waited += 1
         else:
             return False
         return True
 
+    def _stale_for(self, call: Call) -> Entry | None:
+        if self._cache.stale_ttl and self.rules.on_reject_for(call.key) == "stale":
+            return self._cache.stale(call.key)
+        return None
+
     def _on_reject(self, call: Call) -> OnReject:
-        """Unless the settings say, an error goes only where the client can take one."""
-        if chosen := self.rules.on_reject_for(call.key):
+        """Unless the settings say, an error goes only where the client can take one.
+
+        "stale" is never returned: it is as unset for a read that finds no stale copy.
+        """
+        if (chosen := self.rules.on_reject_for(call.key)) and chosen != "stale":
             return chosen
         return "error" if call.has_hint or not call.batch else "wait"
 

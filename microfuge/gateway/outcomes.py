@@ -1,4 +1,4 @@
-"""How one tenant's requests to a gateway have ended."""
+"""How one tenant's requests to a gateway, or for tickets from a cache, have ended."""
 
 import logging
 from collections import Counter
@@ -27,7 +27,7 @@ class Outcomes:
         self._noreply_failed = 0
 
     def count_read(
-        self, call: Call, outcome: Literal["on_time", "late", "rejected", "failed"]
+        self, call: Call, outcome: Literal["on_time", "late", "rejected", "failed", "stale"]
     ) -> None:
         """Every read's outcome is counted here, and only its first."""
         if call.counted:
@@ -41,7 +41,8 @@ class Outcomes:
             self.meter.count_rejection(call.class_name, call.rejection or "")
         else:
             self.meter.count_read(call.class_name, outcome)
-        if self._costs is not None and outcome != "failed":
+        failed = outcome == "failed" or (outcome == "stale" and not call.rejection)
+        if self._costs is not None and not failed:
             on_time = outcome == "on_time" and not call.rejection
             self._costs.record(call.deadline, on_time=on_time, shed=call.rejection == "overload")
 

@@ -49,6 +49,8 @@ class LocalCache:
         costs: "MissCosts | None" = None,
         classifier: Classifier | None = None,
     ) -> None:
+        self.stale_ttl = 0.0
+        """How long after its end a copy is kept, for `stale` alone."""
         self._costs = costs
         self._classifier = classifier or Classifier()
         self._table = table
@@ -66,6 +68,12 @@ class LocalCache:
             return _MISS
         value, flags, cas, expires_at = found
         return None if value is None else Entry(value, flags, cas, expires_at)
+
+    def stale(self, key: bytes) -> Entry | None:
+        """Return the copy that ended last, unless the store's own record has expired."""
+        now = time.monotonic()
+        found = self._table.get_stale(key, now, self.stale_ttl)
+        return entry if found and (entry := Entry(*found)).expires_at > now else None
 
     async def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
         self.fill(key, entry, budget, at, 0)
@@ -97,6 +105,8 @@ class LocalCache:
             deadline=budget,
             discount=self._discount(key, budget, now),
         )
+        if self.stale_ttl and entry is not None and drop_at < expires_at:
+            self._table.keep_stale(key, now, min(self.stale_ttl, expires_at - drop_at))
 
     def _discount(self, key: bytes, budget: float, now: float) -> int:
         if self._costs is None or not self._costs.has_discounts:

@@ -129,5 +129,5 @@ def test_the_cache_loads_no_gateway_code():
     code = "import sys, microfuge.cli.main, microfuge.cli.cache; print(*sys.modules)"
     modules = subprocess.check_output([MICROFUGE[0], "-c", code], text=True).split()
     parts = {name.split(".")[1] for name in modules if name.startswith("microfuge.")}
-    assert parts == {"admin", "cache", "cli", "core"}
+    assert parts == {"admin", "cache", "cli", "core", "loaders"}
     assert "aiohttp" not in modules

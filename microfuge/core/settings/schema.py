@@ -14,7 +14,7 @@ from pydantic import (
     model_validator,
 )
 
-from microfuge.core.limits import MAX_CONCURRENCY, MISS_TARGET
+from microfuge.core.limits import MAX_CONCURRENCY, MAX_STALE_SECONDS, MISS_TARGET
 from microfuge.core.record import MAX_STORE_SECONDS
 from microfuge.core.settings.cluster import ClusterSettings
 from microfuge.core.settings.dataserver import DataServerSettings, DataTenantSettings, Folder
@@ -37,6 +37,12 @@ def _positive(seconds: float) -> float:
 def _within_backstop(seconds: float) -> float:
     if seconds > MAX_STORE_SECONDS:
         raise ValueError(f"must be at most {MAX_STORE_SECONDS:g}s")
+    return seconds
+
+
+def _can_be_kept(seconds: float) -> float:
+    if seconds > MAX_STALE_SECONDS:
+        raise ValueError(f"must be at most {MAX_STALE_SECONDS // 86400} days")
     return seconds
 
 
@@ -65,7 +71,7 @@ def _sql(text: str) -> str:
     return text
 
 
-OnReject = Literal["error", "miss", "wait"]
+OnReject = Literal["error", "miss", "wait", "stale"]
 
 
 def _on_reject(word: object) -> OnReject:
@@ -118,6 +124,7 @@ class CacheSettings(Section):
     flush_all: bool = Field(default=True, strict=True)
     fill_ttl: PositiveDuration = 300.0
     absent_ttl: Duration = 0.0
+    stale_ttl: Annotated[PositiveDuration, AfterValidator(_can_be_kept)] = 3600.0
 
 
 class StoreSettings(Section):
@@ -181,6 +188,12 @@ class TenantSettings(TokenSettings, DataTenantSettings, Section):
             return self.on_reject
         matches = [prefix for prefix in self.on_reject if key.startswith(prefix.encode())]
         return self.on_reject[max(matches, key=len)] if matches else None
+
+    @property
+    def serves_stale(self) -> bool:
+        """Whether `on_reject` is "stale" for any key."""
+        rules = self.on_reject
+        return "stale" in (rules.values() if isinstance(rules, dict) else [rules])
 
     def deadline_rules(self) -> dict[bytes, float]:
         """Return seconds by key prefix. The empty prefix matches every key."""

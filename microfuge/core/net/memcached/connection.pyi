@@ -8,6 +8,8 @@ class PendingCall:
     future: asyncio.Future[Reply]
     deadline: Deadline | None
     """Set for a pure read, whose line is finished as it is sent. Only that may be resent."""
+    on_unheard: Callable[[Reply], None] | None
+    """Set for a read that the server may hold back. It gets a reply whose caller has left."""
     expires_at: float
     sent_at: float
     rank: int

@@ -23,6 +23,7 @@ from microfuge.core.net.memcached.replies cimport Parser, Reply
 cdef class PendingCall:
     cdef readonly object future, deadline
     cdef readonly bytes request
+    cdef public object on_unheard
     cdef public double expires_at
     cdef readonly double sent_at
     cdef public int rank
@@ -91,6 +92,8 @@ cdef class MemcachedConnection:
                 return self.close("the server sent a reply that nothing asked for")
             if not call.future.done():
                 call.future.set_result(reply)
+            elif call.on_unheard is not None:
+                call.on_unheard(reply)
             # memcached takes the value of a write that it could not parse for further commands.
             if reply.failed and reply.code != b"SERVER_ERROR" and call.request.count(b"\n") > 1:
                 return self.close("the server could not parse an earlier request")

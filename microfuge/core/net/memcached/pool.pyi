@@ -10,7 +10,11 @@ class ConnectionPool:
         self, dial: Callable[[], Awaitable[MemcachedConnection]], max_connections: int
     ) -> None: ...
     def submit(
-        self, request: bytes, deadline: Deadline | None, timeout: float | None
+        self,
+        request: bytes,
+        deadline: Deadline | None,
+        timeout: float | None,
+        on_unheard: Callable[[Reply], None] | None = None,
     ) -> Future[Reply]: ...
     def close(self) -> None:
         """Let go of the connections, once the calls under way have ended."""

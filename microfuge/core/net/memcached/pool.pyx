@@ -58,9 +58,10 @@ cdef class ConnectionPool:
         self._timer = None
         self._sweep_at = math.inf
 
-    def submit(self, request, deadline, timeout):
+    def submit(self, request, deadline, timeout, on_unheard=None):
         future = self._create_future()
         call = PendingCall(future, request, deadline, timeout)
+        call.on_unheard = on_unheard
         self._new.append(call)
         if self._timer is None or (timeout is not None and call.expires_at < self._sweep_at):
             self._sweep_by(call.expires_at)
@@ -221,6 +222,7 @@ def _expire(connection, now):
         timed_out = call.expires_at <= now
         if timed_out:
             call.fail(NoReply("the server did not answer in time"))
-        if timed_out or (call.future.done() and now - call.sent_at > SWEEP_S):
+        given_up = call.future.done() and call.on_unheard is None
+        if timed_out or (given_up and now - call.sent_at > SWEEP_S):
             silent = silent or connection.heard_at < call.sent_at
     return silent

@@ -8,7 +8,7 @@ cdef class Reply:
     cdef readonly bytes line, code, key, value
     cdef readonly uint64_t flags, cas
     cdef readonly int64_t opaque
-    cdef readonly bint failed, hit, leased
+    cdef readonly bint failed, hit, leased, won, claimed, stale, knows_loaders
 
 
 @cython.final

@@ -20,6 +20,14 @@ class Reply:
     """It holds a value, and that is not a lease."""
     leased: bool
     """It holds the empty item that stands in while someone loads the key."""
+    won: bool
+    """`W`: this client is to load the key."""
+    claimed: bool
+    """`Z`: another client is to."""
+    stale: bool
+    """`X`."""
+    knows_loaders: bool
+    """`L`: the server has understood the request's `L` token."""
 
     def token(self, letter: bytes) -> bytes | None:
         """Return what follows the letter of a meta flag, or None if the flag is absent."""

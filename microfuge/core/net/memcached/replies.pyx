@@ -72,7 +72,6 @@ cdef inline void read_opaque(Reply reply, Span word) noexcept:
 
 cdef int read_meta_flags(Reply reply, Span rest) except -1:
     cdef Span word
-    cdef bint stale = False
     while rest.length:
         word = next_word(&rest)
         if word.length == 0:
@@ -81,13 +80,17 @@ cdef int read_meta_flags(Reply reply, Span rest) except -1:
             reply.flags = number(word, 1)
         elif word.data[0] == c'c':
             reply.cas = number(word, 1)
-        elif word.data[0] in b"WZ":
-            reply.leased = True
+        elif word.data[0] == c'W':
+            reply.won = True
+        elif word.data[0] == c'Z':
+            reply.claimed = True
         elif word.data[0] == c'X':
-            stale = True
+            reply.stale = True
+        elif word.data[0] == c'L':
+            reply.knows_loaders = True
         else:
             read_opaque(reply, word)
-    reply.leased &= not stale
+    reply.leased = (reply.won or reply.claimed) and not reply.stale
     return 0
 
 
