@@ -12,9 +12,9 @@ from microfuge.core.record import Record
 from tests.support.processes import MICROFUGE
 
 
-async def command(*words):
+async def command(*words, stdin=subprocess.DEVNULL):
     done = await asyncio.to_thread(
-        subprocess.run, [*MICROFUGE, *map(str, words)], capture_output=True, text=True
+        subprocess.run, [*MICROFUGE, *map(str, words)], stdin=stdin, capture_output=True, text=True
     )
     return done.returncode, done.stdout + done.stderr
 

@@ -1,6 +1,7 @@
 """No copy is deleted unless its partition is whole elsewhere, or an operator has said so."""
 
 import asyncio
+import os
 import shutil
 
 import pytest
@@ -45,8 +46,16 @@ async def test_the_latest_survivor_leads_and_the_command_first_says_so(cluster, 
     _, second, last = await stop_in_turn_and_wipe_the_last(cluster)
     await asyncio.gather(*map(cluster.add_node, ("n0", "n1", "n2")))
     drain = "cluster", "drain", "--etcd", cluster.own["etcd"], last, "--lost"
-    code, text = await command(*drain, "--dry-run")
-    assert (code, (await admin.Survey.of(cluster.etcd)).draining) == (0, {})
+    keyboard, terminal = os.openpty()
+    os.write(keyboard, b"n\n")
+    refused, dry = await asyncio.gather(
+        command(*drain, stdin=terminal), command(*drain, "--dry-run")
+    )
+    for each in keyboard, terminal:
+        os.close(each)
+    assert (refused[0], dry[0], (await admin.Survey.of(cluster.etcd)).draining) == (130, 0, {})
+    text = dry[1]
+    assert refused[1].startswith(f"{text}Give up the node {last}?")
     assert f"of 8 partitions will go on from the node {second} at" in text
     assert "LOSE THE WRITES since 2" in text
     await admin.start_drain(cluster.etcd, last, lost=True)
