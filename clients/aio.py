@@ -227,6 +227,13 @@ class FlagClient(Generic[_T]):
         for reply in await _all(self._servers.send(each, b"flush_all\r\n") for each in servers):
             _expect(reply, b"OK")
 
+    async def invalidate(self, prefix: bytes) -> None:
+        """Drop the cached items whose keys start with `prefix`. A gateway's store keeps them."""
+        request = b"invalidate %b\r\n" % _checked(prefix)
+        servers = range(len(self._servers.names))
+        for reply in await _all(self._servers.send(each, request) for each in servers):
+            _expect(reply, b"OK")
+
     def _read(self, key: bytes, deadline: Deadline, flags: bytes = b" v f") -> Pending:
         return self._servers.send(self._servers.place(key), b"mg " + key + flags, deadline)
 

@@ -69,6 +69,14 @@ groups:
           summary: "{{ $labels.instance }} cannot reach the scheduler at {{ $labels.scheduler }}"
           description: It queues on its own, so gateways together may overload the store.
 
+      - alert: MicroFugeFeedCut
+        expr: min by (instance) (microfuge_feed_up) == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} is not hearing which keys change"
+          description: Its log says why. Its copies may last only 1.5 s, so most reads go to the store.
+
       - alert: MicroFugeOverbooked
         expr: microfuge_dataserver_booked_ratio > 1
         for: 10m

@@ -2,6 +2,7 @@
 
 from libc.stdint cimport uint32_t
 
+from microfuge.cache.protocol.listing_commands cimport parse_cachedump, parse_metadump
 from microfuge.cache.protocol.request cimport Op
 from microfuge.cache.protocol.tokens cimport (
     MAX_KEY_BYTES, is_word, next_word, read_i64, read_length, read_u32, read_u64, refuse,
@@ -34,6 +35,8 @@ cdef int64_t parse_classic(Slice name, Slice line, Request* request) noexcept:
         request.op, request.key = Op.STATS, line
         while request.key.length and line.data[request.key.length - 1] == c' ':
             request.key.length -= 1
+        if is_word(next_word(&line), "cachedump"):
+            parse_cachedump(line, request)
         return -1
 
     cdef Arguments arguments
@@ -77,7 +80,7 @@ cdef bint begin(Op op, Arguments* arguments, int fewest, int most, Request* requ
         return False
     request.op = op
     # `delete noreply` names a key.
-    if arguments.count > (op == Op.DELETE):
+    if arguments.count > (op in (Op.DELETE, Op.INVALIDATE)):
         request.quiet = is_word(arguments.words[arguments.count - 1], "noreply")
     return True
 
@@ -148,6 +151,16 @@ cdef void parse_server_command(Slice name, Arguments* arguments, Request* reques
         if begin(Op.FLUSH, arguments, 0, 2, request) and arguments.count > request.quiet:
             if not read_i64(arguments.words[0], &request.exptime):
                 refuse(request, BAD_EXPTIME)
+    elif is_word(name, "invalidate"):
+        if begin(Op.INVALIDATE, arguments, 1, 2, request) and take_key(arguments, request):
+            if arguments.count - request.quiet != 1:
+                refuse(request, "CLIENT_ERROR usage: invalidate <prefix> [noreply]")
+    elif (
+        is_word(name, "lru_crawler")
+        and arguments.count == 2
+        and is_word(arguments.words[0], "metadump")
+    ):
+        parse_metadump(arguments.words[1], request)
     elif is_word(name, "verbosity"):
         if begin(Op.IGNORED, arguments, 1, 2, request):
             if not read_u32(arguments.words[0], &level):
@@ -178,7 +191,7 @@ cdef void parse_absent_feature(Slice name, Arguments* arguments, Request* reques
         elif is_word(action, "automove"):
             begin(Op.IGNORED, arguments, 2, 4, request)
     elif is_word(name, "lru_crawler"):
-        if is_word(action, "crawl") or is_word(action, "metadump") or is_word(action, "enable"):
+        if is_word(action, "crawl") or is_word(action, "enable"):
             refuse(request, "CLIENT_ERROR lru crawler disabled")
         elif is_word(action, "sleep") or is_word(action, "tocrawl"):
             begin(Op.IGNORED, arguments, 2, 2, request)

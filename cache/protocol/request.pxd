@@ -22,6 +22,9 @@ cpdef enum Op:
     FLUSH
     STATS
     INSPECT    # describe an item
+    METADUMP
+    CACHEDUMP
+    INVALIDATE
     RESIZE
     VERSION
     IGNORED    # it tunes something that we do not have
@@ -57,7 +60,7 @@ cdef struct Slice:
 cdef struct Request:
     Op op
     uint32_t flags
-    Slice key                # for STATS, the arguments; for LOG_IN, the mechanism
+    Slice key                # or the arguments of STATS, a prefix, or LOG_IN's mechanism
     Slice value
     Slice echo               # what the reply is modelled on: a meta line, or a binary header
     const char* error        # the reply to an INVALID request
@@ -68,7 +71,7 @@ cdef struct Request:
     int64_t recache_exptime  # an item that expires sooner is due for a refresh; 0 for never
     uint64_t cas
     uint64_t new_cas         # the token that the item is to have
-    uint64_t delta           # for RESIZE, the megabytes
+    uint64_t delta           # for RESIZE, the megabytes; for a dump, the most lines
     uint64_t initial         # of a counter that is created
     double deadline          # in seconds from receipt; infinite for none
     bint hard                # it may be rejected
@@ -110,6 +113,10 @@ cdef struct Result:
 
 cdef inline bint has_key(Op op) noexcept:
     return GET <= op <= OVERSIZED
+
+
+cdef inline bint scans_table(Op op) noexcept:
+    return METADUMP <= op <= INVALIDATE
 
 
 cdef inline bint is_retrieval(Op op) noexcept:

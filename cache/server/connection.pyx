@@ -26,9 +26,10 @@ from microfuge.cache.protocol.codec cimport Parser, Writer
 from microfuge.cache.storage.index cimport hash_key
 from microfuge.cache.server.login cimport Login
 from microfuge.cache.protocol.request cimport (
-    Op, Request, Result, Slice, has_value, is_retrieval, is_write,
+    Op, Request, Result, Slice, has_value, is_retrieval, is_write, scans_table,
 )
 from microfuge.cache.server.service cimport Service
+from microfuge.cache.server.table_commands cimport TableCommand, start_table_command
 
 from microfuge.cache.protocol.binary_parser import BinaryParser
 from microfuge.cache.protocol.binary_writer import BinaryWriter
@@ -73,6 +74,7 @@ cdef class ClientConnection:
     cdef Parser parser             # None until the first byte
     cdef Writer writer
     cdef Backlog backlog           # None if it was refused, and once all is over
+    cdef TableCommand command      # it follows the backlog, and no request is parsed until it ends
     cdef Buffer unread
     cdef size_t unread_start
     cdef readonly double received_at
@@ -235,6 +237,9 @@ cdef class ClientConnection:
             steps += 1
             if self.backlog.length and self.backlog.write_next(self.writer, &out, now):
                 continue
+            if self.command is not None:
+                self._step_command(now)
+                break
             if self.ended or self.backlog.is_full():
                 break
             length = 0
@@ -267,6 +272,15 @@ cdef class ClientConnection:
             self.channel.send(out.data, out.length)
         self._settle(wants_input)
         return used
+
+    cdef int _step_command(self, double now) except -1:
+        if self.backlog.length:
+            return 0
+        if (self.gone and self.command.only_lists) or not self.command.step(&out, now):
+            self.command = None
+        self.received_at = now  # a client that takes a long listing is not idle
+        self._schedule()
+        return 0
 
     cdef bint _mid_batch(self) noexcept:
         """A multi-get's misses reach the backend in one turn, so that it can judge them whole."""
@@ -333,6 +347,9 @@ cdef class ClientConnection:
         if service is None:
             return self._log_in(request, now)
         cdef uint64_t batch = self._batch_of(request)
+        if scans_table(request.op) and service.allows(request.op):
+            self.command = start_table_command(service, request, now)
+            return 0
         if backlog.length and service.backend is not None and backlog.must_wait(request):
             return backlog.add_waiting(self._call(request, batch))
         if not service.execute(request, &result, now):
@@ -347,7 +364,7 @@ cdef class ClientConnection:
         """Run a request from a client that has left, unless its only use is its reply."""
         if self.service is None or request.fatal or request.op in (Op.QUIT, Op.FLUSH, Op.INVALID):
             return self._handle(request, now)
-        if is_write(request.op):
+        if is_write(request.op) or request.op == Op.INVALIDATE:
             request.quiet = True
             return self._handle(request, now)
         return 0

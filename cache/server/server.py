@@ -101,6 +101,7 @@ class CacheServer:
         stats = Stats(settings, name, backend.stats if backend else dict)
         service = Service(table, settings.cache.max_item_size, stats.render, backend)
         service.flush_allowed = settings.cache.flush_all
+        service.dump_allowed = settings.cache.dumping
         return CacheTenant(service, stats, ())
 
     def _adopt(self, settings: Settings, tenants: dict[str, CacheTenant]) -> None:

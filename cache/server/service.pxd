@@ -4,7 +4,7 @@ from libc.stdint cimport uint64_t
 from microfuge.cache.server.counters cimport Counters
 from microfuge.cache.storage.eviction cimport RANGES
 from microfuge.cache.storage.item cimport Item
-from microfuge.cache.protocol.request cimport Request, Result, Status
+from microfuge.cache.protocol.request cimport Op, Request, Result, Status
 from microfuge.cache.server.rules cimport DeadlineRules
 from microfuge.cache.storage.table cimport Table
 
@@ -20,13 +20,14 @@ cdef class Service:
     cdef readonly uint64_t range_hits[RANGES]
     cdef readonly uint64_t range_misses[RANGES]
     cdef readonly size_t max_value_bytes
-    cdef public bint flush_allowed
+    cdef public bint flush_allowed, dump_allowed
     cdef dict quiet_writes  # the backend's task for each key's latest, until that ends
     cdef DeadlineRules rules
     cdef object stats
     cdef uint64_t last_cas
 
     cdef bint execute(self, Request* request, Result* result, double now) except -1
+    cdef bint allows(self, Op op) noexcept
     cdef void answered(self, Request* request, Status status, double now) noexcept
     cdef bint _refuse_for_gateway(self, Request* request, Result* result) except -1
     cdef bint _get(self, Request* request, Result* result, double now) except -1

@@ -15,6 +15,7 @@ class Service:
     range_misses: list[int]
     max_value_bytes: int
     flush_allowed: bool
+    dump_allowed: bool
     def __init__(
         self,
         table: Table,

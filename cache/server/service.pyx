@@ -11,10 +11,10 @@ from microfuge.cache.protocol.changes cimport decide, expiry
 from microfuge.cache.server.counters cimport count_write
 from microfuge.cache.storage.eviction cimport NO_DEADLINE, deadline_range
 from microfuge.cache.storage.item cimport (
-    ABSENT, CLAIMED, FETCHED, STALE, item_expiry, item_value, set_expiry,
+    ABSENT, CLAIMED, FETCHED, RENEWING, STALE, item_expiry, item_value, set_expiry,
 )
 from microfuge.cache.server.recache cimport claim
-from microfuge.cache.protocol.request cimport Op, has_key, is_arithmetic, is_retrieval
+from microfuge.cache.protocol.request cimport has_key, is_arithmetic, is_retrieval, scans_table
 from microfuge.cache.storage.table cimport Entry
 
 # Clients choose features by this number, so it names the protocol that we speak.
@@ -24,6 +24,11 @@ NO_RECACHING = b"CLIENT_ERROR a gateway has no win tokens or stale items (flags 
 NO_CHOSEN_CAS = b"CLIENT_ERROR a gateway makes its own cas tokens (flag E)"
 NO_TOUCH = b"CLIENT_ERROR a read that names a loader cannot touch (flag T)"
 TOO_LARGE = b"object too large for cache"
+NOT_ALLOWED = {
+    Op.METADUMP: b"ERROR metadump not allowed",
+    Op.CACHEDUMP: b"CLIENT_ERROR stats cachedump not allowed",
+    Op.INVALIDATE: b"CLIENT_ERROR invalidate not allowed",
+}
 
 cdef Buffer scratch  # what the latest result may borrow
 
@@ -52,6 +57,11 @@ cdef inline bint is_stub(Item* item) noexcept:
     return item.value_bytes == 0 and item.marks & (CLAIMED | STALE) == CLAIMED
 
 
+cdef inline bint can_renew(Item* item) noexcept:
+    """A copy that ends with its record has nothing to be renewed from."""
+    return not item.marks & (RENEWING | ABSENT) and item.outlasts > 0
+
+
 cdef inline void renew(Item* item, Entry* entry) noexcept:
     item.cas = entry.cas
     set_expiry(item, entry.expires_at, INFINITY)
@@ -72,7 +82,7 @@ cdef class Service:
         self.rules = DeadlineRules({})
         self.max_value_bytes = max_value_bytes
         self.stats = stats
-        self.flush_allowed = True
+        self.flush_allowed = self.dump_allowed = True
         self.backend = backend
         self.quiet_writes = {}
         self.loads = {}
@@ -180,6 +190,10 @@ cdef class Service:
             self.backend.refused(reason.decode())
         return True
 
+    cdef bint allows(self, Op op) noexcept:
+        """Say whether a command that scans the table may start. `execute` only refuses those."""
+        return self.flush_allowed if op == Op.INVALIDATE else self.dump_allowed
+
     cdef void answered(self, Request* request, Status status, double now) noexcept:
         """Note what the backend made of a request."""
         cdef Item* copy
@@ -195,6 +209,8 @@ cdef class Service:
         cdef bint first = not request.repeated
         if len(self.quiet_writes) and request.key.data[:request.key.length] in self.quiet_writes:
             item = NULL  # its writer takes it as done, so the copy is out of date
+        if now > self.table.trusted_until:
+            item = NULL
         if request.has_loader and item != NULL and (item.marks & STALE or is_stub(item)):
             item = NULL
         self.counters.cmd_get += first
@@ -212,6 +228,10 @@ cdef class Service:
         self.range_hits[deadline_range(request.deadline)] += first
         result.status = Status.NOT_FOUND if item.marks & ABSENT else Status.DONE
         hand_over(self.table, item, request, result, now)
+        if item.drop_at - now < self.table.renew_within and can_renew(item):
+            item.marks |= RENEWING
+            key = request.key.data[:request.key.length]
+            self.table.on_ending(key, item.drop_at, request.deadline)
         return True
 
     cdef int _write(self, Request* request, Result* result, double now) except -1:
@@ -287,6 +307,8 @@ cdef class Service:
         cdef bytes text = None
         if request.op == Op.FLUSH:
             return self._flush(request, result, now)
+        if scans_table(request.op):
+            return answer(result, Status.REFUSED, NOT_ALLOWED[request.op])
         if request.op == Op.VERSION:
             return answer(result, Status.DONE, PROTOCOL_VERSION.encode())
         if request.op == Op.RESIZE:

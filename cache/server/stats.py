@@ -105,7 +105,7 @@ class Stats:
             "auth_enabled_ascii": locked,
             "item_size_max": service.max_value_bytes,
             "flush_enabled": "yes" if service.flush_allowed else "no",
-            "dump_enabled": "no",
+            "dump_enabled": "yes" if service.dump_allowed else "no",
             "idle_timeout": round(server.idle_timeout),
             "ssl_enabled": "yes" if server.tls_cert else "no",
             "lru_crawler": "no",

@@ -11,6 +11,7 @@ cdef enum Mark:
     FETCHED = 2  # it has been read since it was written
     STALE = 4
     CLAIMED = 8  # a client has won the right to refresh it
+    RENEWING = 16  # a gateway has been told that this copy is read and will soon end
 
 
 # The top three bits of the marks hold n: once the item has ended, it stays for 8 ** n seconds more,

@@ -24,6 +24,10 @@ cdef class Table:
     cdef uint64_t flushed_tick
     cdef double flush_at
     cdef size_t sweep_bucket
+    # For a gateway.
+    cdef public double trusted_until  # no item is served after this
+    cdef public double renew_within   # the first hit this near a copy's end calls `on_ending`
+    cdef public object on_ending
 
     cdef Item* find(self, const char* key, size_t length, double now) noexcept
     cdef Item* find_kept(self, const char* key, size_t length, double now) noexcept

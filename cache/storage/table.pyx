@@ -74,7 +74,7 @@ cdef class Table:
         self.queues = Queues(levelled=eviction == "adaptive")
         if eviction == "lru":
             self.queues.set_weights([1] * RANGES)
-        self.flush_at = INFINITY
+        self.flush_at = self.trusted_until = INFINITY
 
     cdef Item* find(self, const char* key, size_t length, double now) noexcept:
         """Return the live item or NULL. Finding an item does not count as using it."""
@@ -219,11 +219,11 @@ cdef class Table:
         return value, item.flags, item.cas, item_expiry(item)
 
     def get_stale(self, bytes key not None, double now, double max_age):
-        """As `get`, for an item that is marked stale, or that ended at most `max_age` ago."""
+        """As `get`, for an item marked stale, not trusted, or ended up to `max_age` ago."""
         cdef Item* item = self.find_kept(key, len(key), now)
-        if item == NULL or now - item.drop_at > max_age:
+        if item == NULL or item.marks & ABSENT or now - item.drop_at > max_age:
             return None
-        if now < item.drop_at and not item.marks & STALE:
+        if now < min(item.drop_at, self.trusted_until) and not item.marks & STALE:
             return None
         self.queues.use(item, NO_DEADLINE)
         return item_value(item)[:item.value_bytes], item.flags, item.cas, item_expiry(item)
@@ -233,6 +233,11 @@ cdef class Table:
         cdef Item* item = self.peek(key, len(key), now)
         if item != NULL:
             keep_for(item, seconds)
+
+    def describe(self, bytes key not None, double now):
+        """Return (cas, drop_at, the second of its last use) or None. It does not count as a use."""
+        cdef Item* item = self.peek(key, len(key), now)
+        return None if item == NULL else (item.cas, item.drop_at, item.used_at)
 
     def put(
         self,
@@ -269,6 +274,10 @@ cdef class Table:
         if item != NULL:
             self.remove(item)
         return item != NULL
+
+    def clear(self):
+        """Kill every item now, and leave a flush that is set for later as it is."""
+        self.flushed_tick = self.queues.tick
 
     def set_weight(self, double weight):
         self.pool.set_weight(self.owner, weight)

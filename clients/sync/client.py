@@ -148,6 +148,11 @@ class Client(Transport):
             return self.serde.deserialize(key, found.value, found.flags)
         return found.value
 
+    def invalidate(self, prefix: Key) -> bool:
+        """Drop the cached items whose keys start with `prefix`. A gateway's store keeps them."""
+        command = b"invalidate %b\r\n" % self.check_key(prefix)
+        return self._misc_cmd([command], b"invalidate", noreply=False) == [b"OK"]
+
     def check_key(self, key: Key, key_prefix: bytes | None = None) -> bytes:
         prefix = self.key_prefix if key_prefix is None else key_prefix
         if isinstance(key, bytes):

@@ -88,6 +88,12 @@ class HashClient(theirs.HashClient):  # type: ignore[misc]
             return loaded[0] if loaded else loader()
         return value
 
+    def invalidate(self, prefix: Key) -> bool:
+        """As `Client.invalidate`, on every server. Says whether all of them answered."""
+        clients = list(self.clients.values())
+        done = [self._safely_run_func(each, each.invalidate, False, prefix) for each in clients]
+        return all(done)
+
     def close(self) -> None:
         for client in list(self.clients.values()):
             client.close()

@@ -10,6 +10,7 @@ from microfuge.core.net.frames import Message, ProtocolError, encode
 from microfuge.core.net.rpc import ServedPeer
 from microfuge.dataserver import wire
 from microfuge.dataserver.server import calls
+from microfuge.dataserver.server.feed import AnnouncedWrite
 from microfuge.dataserver.server.inbox import Inbox
 from microfuge.dataserver.server.node import Node
 from microfuge.dataserver.server.tenant import TenantState
@@ -57,6 +58,7 @@ class DataServerSession(ServedPeer):
             self.tenant.sources.remove(self)
         if self._logged_in:
             self.tenant.connections -= 1
+            self.tenant.followers.forget(self)
             self._end_frame()
             self._set_unread(0)
 
@@ -181,9 +183,14 @@ class DataServerSession(ServedPeer):
             tenant.unbilled_requests += STATS_REQUESTS - 1
             tenant.unbilled_out += self.answer(number, json.dumps(self._node.stats(tenant)))
             return
+        if message[0] == "follow":
+            tenant.unbilled_out += self.answer(number, tenant.followers.follow(self))
+            return
         try:
             call = calls.parse(message, tenant.keyspace, self)
             call.caller, call.number, call.held_bytes, call.ios = self, number, size_bytes, []
+            if call.write:
+                call.caller = AnnouncedWrite(self, message[2], tenant.followers)
             self._submit(message, call, now)
         except StoreError as error:
             tenant.unbilled_out += self.answer(number, error)

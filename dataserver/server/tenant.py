@@ -10,6 +10,7 @@ from microfuge.dataserver.policy.fair_queue import Flow
 from microfuge.dataserver.policy.provision import TenantQuota
 from microfuge.dataserver.server.account import Account
 from microfuge.dataserver.server.calls import Read, Write
+from microfuge.dataserver.server.feed import Followers
 from microfuge.dataserver.storage.keyspace import Keyspace
 
 MAX_CALLS = 256
@@ -33,6 +34,7 @@ class TenantState:
         self.terms = TenantQuota()
         self.account = Account(profiles)
         self.connections = 0
+        self.followers = Followers()
 
         self.intake_flow = Flow(self)
         self.sources: deque[Source] = deque()

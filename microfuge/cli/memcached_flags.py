@@ -19,7 +19,6 @@ _IGNORED_SWITCHES = [
     "-L --enable-largepages",
     "-C --disable-cas",
     "-r --enable-coredumps",
-    "-X --disable-dumping",
     "-W --disable-watch",
 ]
 _IGNORED_VALUES = [
@@ -74,7 +73,8 @@ def memcached_options(command: Command) -> Command:
         option("-c", "--conn-limit", type=int, metavar="N", help="[default: 10000]"),
         option("-b", "--listen-backlog", type=int, metavar="N", help="[default: 1024]"),
         option("-B", "--protocol", metavar="NAME", help="ascii, binary or auto."),
-        option("-F", "--disable-flush-all", is_flag=True, help="Refuse flush_all."),
+        option("-F", "--disable-flush-all", is_flag=True, help="Refuse flush_all and invalidate."),
+        option("-X", "--disable-dumping", is_flag=True, help="Refuse to list keys."),
         option("-Y", "--auth-file", metavar="FILE", help="Lines of user:password to ask for."),
         option("-S", "--enable-sasl", is_flag=True, help="The same, from MEMCACHED_SASL_PWDB."),
         option("-Z", "--enable-ssl", is_flag=True, help="TLS, with -o ssl_chain_cert=FILE."),
@@ -140,6 +140,7 @@ def _plain(flags: Mapping[str, Any]) -> Iterator[Override]:
         ("-m", "cache.memory", f"{megabytes}MB" if str(megabytes).isdigit() else megabytes),
         ("-I", "cache.max_item_size", f"{item_size}B" if str(item_size).isdigit() else item_size),
         ("-F", "cache.flush_all", False if flags["disable_flush_all"] else None),
+        ("-X", "cache.dumping", False if flags["disable_dumping"] else None),
         ("-a", "server.unix_mask", flags["unix_mask"]),
         ("-c", "server.max_connections", flags["conn_limit"]),
         ("-b", "server.backlog", flags["listen_backlog"]),

@@ -53,6 +53,8 @@ class Metric(enum.Enum):
     TICKETS = "Tickets by state: waiting, granted, or remote at a standalone scheduler."
     PLANNED_CALLS_TOTAL = "A planned tenant's store calls, within its buckets or beyond them."
     CONCURRENCY_LIMIT = "The calls allowed in flight on a store node."
+    FEED_UP = "1 while the tenant's feed of changed keys is open. Absent if it follows none."
+    FEED_GAPS_TOTAL = "The times that changes may have been missed, so that every copy was ended."
     SCHEDULER_UP = "1 while the tenant can reach that standalone scheduler."
 
     DATASERVER_REQUESTS_TOTAL = "Requests served, by kind."

@@ -14,11 +14,13 @@ from microfuge.core.errors import Rejected, StoreError
 from microfuge.core.metrics import Sample
 from microfuge.core.settings import Settings
 from microfuge.core.settings.schema import OnReject, TenantSettings
+from microfuge.gateway.copies import Copies
 from microfuge.gateway.outcomes import Outcomes
 from microfuge.gateway.reading import PendingRead, ReadPath
 from microfuge.gateway.recorder import Trace
 from microfuge.pipeline import Entry, LocalCache, Reads, Writes, waiters
 from microfuge.pipeline.local_cache import accepts
+from microfuge.pipeline.renewals import Renewals
 from microfuge.scheduler.handle import Scheduler
 from microfuge.scheduler.meter import ticket_samples
 from microfuge.scheduler.policy.classifier import Classifier
@@ -33,7 +35,7 @@ Answer = tuple[Status, Entry | None]
 
 
 class Backend:
-    """The compiled server calls `submit`, `replied`, `refused` and `flushed`."""
+    """The compiled server calls `submit`, `replied`, `refused`, `flushed` and `invalidated`."""
 
     def __init__(
         self,
@@ -66,6 +68,8 @@ class Backend:
         meter = self._outcomes.meter
         self._reads = Reads(local, meter, scheduler, store, timeout, observer)
         self._writes = Writes(local, self._reads, meter, scheduler, store, timeout, observer)
+        self._renewals = Renewals(table, self._reads, self._classifier, cache.fill_ttl)
+        self.copies = Copies(table, local, self._reads, self._writes)
         self._path = ReadPath(
             local, self._reads, timeout, self._waits_on, self._end_read, self._forget_read
         )
@@ -113,11 +117,17 @@ class Backend:
         else:
             self._reads.outdate_all()
 
+    def invalidated(self, prefix: bytes) -> None:
+        """The same for the keys that `invalidate` is about to drop."""
+        self._reads.outdate_all(prefix)
+
     def stats(self) -> dict[str, int]:
         return {
             **self._outcomes.stats(),
             **self._reads.counters,
             **self._writes.counters,
+            **self._writes.following.counters,
+            **self._renewals.counters,
             **self._scheduler.stats(),
             **self._trace_counters,
         }
@@ -138,6 +148,7 @@ class Backend:
 
     async def close(self, timeout: float) -> None:
         """Let the writes of clients that have left reach the store."""
+        self._renewals.close()
         await self.settle(timeout)
         self.stop_writes()
         await self._reads.close()
@@ -217,7 +228,9 @@ class Backend:
             touch = call.op in (Op.TOUCH, Op.GET_AND_TOUCH)
             return Entry(value, flags, cas if touch else 0, expires_at)
 
-        entry = await self._writes.update(call.key, change, call.deadline, len(call.value))
+        entry = await self._writes.update(
+            call.key, change, call.deadline, len(call.value), has_cas=call.cas is not None
+        )
         return status, entry if status == Status.DONE else None
 
     def _count_write(self, call: Call, status: Status) -> None:

@@ -34,10 +34,11 @@ class PendingRead:
         self._waiter: Waiter | None = None
         self._cancelled = False
         deadline = Deadline(call.deadline, call.received_at + call.deadline, call.hard)
-        if call.after is None:
+        # It may have to wait for another connection's write to the key, or for the feed of changes.
+        if (after := call.after or path.cache.catching_up()) is None:
             self._fetch(deadline)
-        else:  # another connection's write to the key is under way
-            call.after.add_done_callback(lambda _: self._look_again(deadline))
+        else:
+            after.add_done_callback(lambda _: self._look_again(deadline))
 
     def cancel(self) -> None:
         """Its client has left."""

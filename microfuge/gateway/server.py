@@ -15,6 +15,7 @@ from microfuge.core.record import MAX_VALUE_BYTES
 from microfuge.core.settings import Settings
 from microfuge.core.units import Address, format_size
 from microfuge.gateway.backend import Backend
+from microfuge.gateway.feeds import Feeds
 from microfuge.gateway.recorder import Recorder
 from microfuge.gateway.unprefixed import UnprefixedStore
 from microfuge.scheduler.local import LocalScheduler, new_queues
@@ -49,6 +50,7 @@ class Gateway:
         self._store = store
         self._recorder = recorder
         self._queues = new_queues(settings.store.concurrency, settings.scheduler.miss_target)
+        self._feeds = Feeds(store, settings.store)
         self._routes: dict[str, _Route] = {}
         self._tls = scheduler_tls(settings.scheduler.tls_ca)
 
@@ -68,11 +70,13 @@ class Gateway:
                 ' so any that it stored while alone are hidden; give it store_prefix = "" to use'
                 ' those, or store_prefix = "default:" to end this warning'
             )
+        await self._feeds.open()
         await self._add_routes(self._settings)
         self.front = CacheServer(self._settings, self._backend_for)
 
     async def close(self) -> None:
         await self._close_routes(self._routes)
+        await self._feeds.close()
 
     async def reload(self, settings: Settings) -> None:
         for name in self._routes.keys() & settings.tenants:
@@ -103,11 +107,14 @@ class Gateway:
             if route and route.backend:
                 yield from route.backend.samples(hits=sum(tenant.service.range_hits))
                 yield from cost_samples(route.own)
+            if feed := self._feeds.counters(name):
+                yield Metric.FEED_UP.at(feed["feed_up"], tenant=name)
+                yield Metric.FEED_GAPS_TOTAL.at(feed["feed_gaps"], tenant=name)
             for address, up in route.shared.reached() if route and route.shared else ():
                 yield Metric.SCHEDULER_UP.at(up, tenant=name, scheduler=str(address))
 
     async def _add_routes(self, settings: Settings) -> None:
-        links = []
+        added = []
         for name, tenant in settings.tenants.items():
             if name in self._routes:
                 continue
@@ -121,22 +128,32 @@ class Gateway:
                 route.shared = RemoteScheduler(
                     addresses, Login(name, tenant.secret), own, self._tls
                 )
-                links.append(route.shared)
+            added.append(name)
         self._reserve_prefixes()
         # All must have ended before a failure closes them.
-        for error in await asyncio.gather(*(each.open() for each in links), return_exceptions=True):
+        for error in await asyncio.gather(*map(self._open_route, added), return_exceptions=True):
             if error is not None:
                 raise error
+
+    async def _open_route(self, name: str) -> None:
+        route = self._routes[name]
+        if route.shared:
+            await route.shared.open()
+        relay = route.shared.feed(name) if route.shared else None
+        await self._feeds.add(name, route.prefix, route.store, relay)
 
     def _backend_for(self, name: str, table: Table, settings: Settings) -> Backend:
         route, trace = self._routes[name], self._recorder.trace_of(name)
         scheduler = route.shared or route.own
         route.backend = Backend(table, scheduler, route.store, settings, name, trace)
+        self._feeds.attach(name, route.backend.copies)
         return route.backend
 
     async def _close_routes(self, names: Iterable[str]) -> None:
-        routes, timeout = [*map(self._routes.pop, list(names))], self._settings.store.timeout
+        names = list(names)
+        routes, timeout = [*map(self._routes.pop, names)], self._settings.store.timeout
         await asyncio.gather(*(each.backend.close(timeout) for each in routes if each.backend))
+        await self._feeds.remove(names)
         await asyncio.gather(*(each.shared.close() for each in routes if each.shared))
         for each in routes:
             each.own.forget()

@@ -2,16 +2,21 @@
 
 A token must outlive eviction, yet a store may hold nothing but plain bytes. So its high bits are
 a digest of the value and flags. Its low bits number the write that made the copy, which tells
-apart two writes of the same value; they are 0, for unknown, in a copy read from the store.
+apart two writes of the same value; they are 0, for unknown, in a copy read from the store. But once
+a feed has said that another process wrote the key, they number that write. A token from before it
+is then refused, even if the value has come back.
 """
 
+import asyncio
 import hashlib
 import itertools
 import math
 import time
+from collections import OrderedDict
 from typing import TYPE_CHECKING
 
 from microfuge.pipeline.cache import Entry, Miss
+from microfuge.pipeline.following import Following
 from microfuge.scheduler.policy.classifier import Classifier, ClassName
 
 if TYPE_CHECKING:
@@ -22,6 +27,8 @@ if TYPE_CHECKING:
 DIGEST_BYTES = 5
 SERIAL_BITS = 13
 SERIAL_MASK = (1 << SERIAL_BITS) - 1
+
+MAX_CHANGED_KEYS = 16_384  # about 3 MB; a token is seldom held for more than a second
 
 
 # The pipeline sees all writes to this cache, and outdates its own fills.
@@ -51,6 +58,7 @@ class LocalCache:
     ) -> None:
         self.stale_ttl = 0.0
         """How long after its end a copy is kept, for `stale` alone."""
+        self.following = Following()
         self._costs = costs
         self._classifier = classifier or Classifier()
         self._table = table
@@ -58,12 +66,15 @@ class LocalCache:
         self._absent_ttl = absent_ttl
         self._max_value_bytes = max_value_bytes
         self._serials = itertools.cycle(range(1, SERIAL_MASK + 1))
+        self._changed: OrderedDict[bytes, int] = OrderedDict()
+        """The serials of the cached keys that others wrote last."""
 
     async def get(self, key: bytes, budget: float) -> Entry | Miss | None:
         return self.peek(key, budget)
 
     def peek(self, key: bytes, budget: float) -> Entry | Miss | None:
-        found = self._table.get(key, time.monotonic(), budget)
+        now = time.monotonic()
+        found = None if now > self._table.trusted_until else self._table.get(key, now, budget)
         if found is None:
             return _MISS
         value, flags, cas, expires_at = found
@@ -75,7 +86,21 @@ class LocalCache:
         found = self._table.get_stale(key, now, self.stale_ttl)
         return entry if found and (entry := Entry(*found)).expires_at > now else None
 
+    def catching_up(self) -> "asyncio.Future[None] | None":
+        """If copies are not trusted just now but soon may be, return the wait for that."""
+        return self.following.catch_up() if time.monotonic() > self._table.trusted_until else None
+
+    def changed(self, key: bytes) -> None:
+        """Another process has written the key."""
+        if self._table.delete(key, time.monotonic()) or key in self._changed:
+            self._changed[key] = next(self._serials)
+            self._changed.move_to_end(key)
+            if len(self._changed) > MAX_CHANGED_KEYS:
+                self._changed.popitem(last=False)
+
     async def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
+        if entry and key in self._changed:
+            self._changed[key] = entry.cas & SERIAL_MASK
         self.fill(key, entry, budget, at, 0)
 
     def note_call(self, class_name: ClassName, seconds: float) -> None:
@@ -90,6 +115,7 @@ class LocalCache:
     ) -> None:
         now = time.monotonic()
         drop_at = asked_at + (self._absent_ttl if entry is None else self._fill_ttl)
+        drop_at = min(drop_at, self.following.ends_by(asked_at))
         value, flags, cas, expires_at = entry or (None, 0, 0, math.inf)
         if min(drop_at, expires_at) <= now or len(value or b"") > self._max_value_bytes:
             self._table.delete(key, now)
@@ -118,5 +144,6 @@ class LocalCache:
         return entry._replace(cas=_digest(entry.value, entry.flags) | serial)
 
     def recognise(self, key: bytes, entry: Entry) -> Entry:
-        _, _, cas, _ = self._table.get(key, time.monotonic()) or entry
-        return entry._replace(cas=cas) if accepts(entry, cas) else entry
+        copy = self._table.describe(key, time.monotonic())
+        cas = copy[0] if copy else entry.cas | self._changed.get(key, 0)
+        return entry._replace(cas=cas) if cas != entry.cas and accepts(entry, cas) else entry

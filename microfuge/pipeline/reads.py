@@ -118,8 +118,9 @@ class Reads:
         if fill is not None and fill.sent:
             del self._joinable[key]
 
-    def outdate_all(self) -> None:
-        self._joinable = {key: fill for key, fill in self._joinable.items() if not fill.sent}
+    def outdate_all(self, prefix: bytes = b"") -> None:
+        for key in [key for key in self._joinable if key.startswith(prefix)]:
+            self.outdate(key)
 
     async def close(self) -> None:
         self._closed = True
@@ -233,6 +234,7 @@ class Reads:
         if record is not None:
             fill.arrival.size = len(record.value)
             entry = self._cache.stamp(Entry.from_record(record, asked_at), written=False)
+            entry = self._cache.recognise(fill.key, entry)
         if self._joinable.get(fill.key) is fill and fill.lease is not None:
             self._cache.fill(fill.key, entry, fill.budget, asked_at, fill.lease)
         return entry

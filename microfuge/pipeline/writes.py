@@ -18,6 +18,7 @@ from microfuge.core.errors import OutcomeUnknown, Rejected, StoreBusy, StoreErro
 from microfuge.core.record import MAX_STORE_SECONDS, Record
 from microfuge.pipeline.arrivals import Arrival, Observer
 from microfuge.pipeline.cache import Cache, Entry
+from microfuge.pipeline.following import Following
 from microfuge.pipeline.reads import Reads
 from microfuge.scheduler.handle import Scheduler, TicketHandle
 from microfuge.scheduler.meter import OutcomeMeter
@@ -42,6 +43,8 @@ _Send = Callable[[], Awaitable[tuple[Entry | None, T]]]
 class _KeyLock:
     lock: asyncio.Lock = field(default_factory=asyncio.Lock)
     writers: int = 0
+    outdated: bool = False
+    """Another process has written the key since the write under way was sent."""
 
 
 class Writes:
@@ -56,6 +59,7 @@ class Writes:
         observer: Observer | None = None,
     ) -> None:
         self.counters = Counter({"store_writes": 0})
+        self.following = Following()
         self._cache = cache
         self._reads = reads
         self._meter = meter
@@ -73,23 +77,29 @@ class Writes:
         async def send() -> tuple[Entry | None, Entry]:
             record = _record(entry)
             if record is None:
-                await self._store.delete(key)
+                await self._announced(key, self._store.delete(key))
             else:
-                await self._store.put(key, record.value, flags=record.flags, ttl=record.ttl)
+                put = self._store.put(key, record.value, flags=record.flags, ttl=record.ttl)
+                await self._announced(key, put)
             return entry, entry
 
         return await self._write(key, send, budget, len(entry.value))
 
     async def delete(self, key: bytes) -> bool:
         async def send() -> tuple[None, bool]:
-            return None, await self._store.delete(key)
+            return None, await self._announced(key, self._store.delete(key))
 
         return await self._write(key, send, math.inf, 0)
 
-    async def update(self, key: bytes, change: Change, budget: float, size: int) -> Entry | None:
+    async def update(
+        self, key: bytes, change: Change, budget: float, size: int, *, has_cas: bool = False
+    ) -> Entry | None:
         """Apply `change` to what the store holds, never to a copy, and return the result."""
 
         async def send() -> tuple[Entry | None, Entry | None]:
+            # Only the feed can tell that a value was changed, and changed back.
+            if has_cas and (caught_up := self.following.catch_up()):
+                await asyncio.shield(caught_up)
             for _ in range(MAX_SWAP_ATTEMPTS):
                 applied, entry = await self._try_change(key, change)
                 if applied:
@@ -97,6 +107,11 @@ class Writes:
             raise StoreError("other writers kept changing the key; nothing was written")
 
         return await self._write(key, send, budget, size)
+
+    def outdate(self, key: bytes) -> None:
+        """Another process has written the key, perhaps after the write that is under way here."""
+        if key_lock := self._key_locks.get(key):
+            key_lock.outdated = True
 
     async def close(self) -> None:
         """Give the writes under way their timeout to end."""
@@ -120,8 +135,16 @@ class Writes:
             new = self._cache.stamp(new, written=True)
         if seen and old and new and new.expires_at == old.expires_at:
             record = Record(new.value, new.flags, seen.ttl)
-            return await self._store.swap(key, seen, record, keep_ttl=True), new
-        return await self._store.swap(key, seen, new and _record(new)), new
+            swap = self._store.swap(key, seen, record, keep_ttl=True)
+        else:
+            swap = self._store.swap(key, seen, new and _record(new))
+        return await self._announced(key, swap), new
+
+    async def _announced(self, key: bytes, write: Awaitable[T]) -> T:
+        try:
+            return await write
+        finally:
+            self.following.announce(key)
 
     async def _write(self, key: bytes, send: _Send[T], budget: float, size: int) -> T:
         if len(self._tasks) >= MAX_PENDING_WRITES or self._pending_bytes > MAX_PENDING_BYTES:
@@ -164,6 +187,7 @@ class Writes:
                 if handle.dropped:
                     raise Rejected("queue full")
                 sent.set()
+                key_lock.outdated = False
                 self.counters["store_writes"] += 1
                 return await self._apply(key, handle, send, budget, arrival)
             finally:
@@ -192,7 +216,10 @@ class Writes:
             self._meter.store_latency[Kind.WRITE].add(arrival.service)
         handle.release(Outcome.ANSWERED, arrival.service)
         self._reads.outdate(key)
-        await self._cache.written(key, entry, budget, asked_at)
+        if self._key_locks[key].outdated:
+            self._cache.drop(key)
+        else:
+            await self._cache.written(key, entry, budget, asked_at)
         return result
 
     def _invalidate(self, key: bytes) -> None:

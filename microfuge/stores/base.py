@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Self
 
 from microfuge.core.errors import SettingsError
+from microfuge.core.feed import Feed
 from microfuge.core.record import Record
 
 
@@ -80,6 +81,14 @@ class Store(ABC):
         It closes with the store. Unless it is the store itself, it may also be closed sooner.
         """
         return _Prefixed(self, prefix) if prefix else self
+
+    def feed(self) -> Feed | None:
+        """Return the open store's feed of changed keys, if it has one. It has one follower.
+
+        With `uses_prefixes`, the feed has every tenant's keys, whole. Without, each tenant's part
+        of the store has a feed of its own.
+        """
+        return None
 
     def with_queries(self, queries: Mapping[str, str]) -> Self:
         """Before `open`: have keys with these prefixes answered by SQL. Returns the store."""

@@ -8,14 +8,17 @@ import importlib
 import inspect
 import sys
 import traceback
-from collections.abc import Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 from microfuge.core.errors import MicroFugeError, OutcomeUnknown, SettingsError, StoreError
+from microfuge.core.feed import Feed, FeedRefused, Listener
 from microfuge.core.record import MAX_FLAGS, Record
 from microfuge.stores import limits
 from microfuge.stores.base import Store
+
+_FEED_METHODS = ("open", "sync", "close")
 
 
 class CustomStore(Store):
@@ -91,6 +94,18 @@ class CustomStore(Store):
             raise StoreError(f"the store's read_nodes returned {type(nodes).__name__}, not a list")
         return [str(node) for node in nodes] or super().read_nodes(key)
 
+    def feed(self) -> Feed | None:
+        try:
+            inner = self._inner.feed() if self._defines("feed") else None
+        except Exception as error:
+            raise StoreError(f"the store's feed failed: {_describe(error)}") from error
+        if inner is not None and not all(hasattr(inner, name) for name in _FEED_METHODS):
+            kind = type(inner).__name__
+            raise SettingsError(
+                f"the store's feed returned {kind}, which lacks open, sync or close"
+            )
+        return None if inner is None else _CustomFeed(inner)
+
     def _defines(self, method: str) -> bool:
         """`Store`'s defaults do not count: they would name the class, and not the factory."""
         found = getattr(self._inner, method, None)
@@ -158,6 +173,29 @@ class CustomStore(Store):
             if isinstance(error, asyncio.CancelledError) and task and task.cancelling():
                 raise
             raise failure(f"the store's {method} failed: {_describe(error)}") from error
+
+
+class _CustomFeed(Feed):
+    def __init__(self, inner: Any) -> None:
+        self._inner = inner
+
+    async def open(self, listener: Listener) -> None:
+        await _call_feed("open", lambda: self._inner.open(listener))
+
+    async def sync(self) -> None:
+        await _call_feed("sync", self._inner.sync)
+
+    async def close(self) -> None:
+        await _call_feed("close", self._inner.close)
+
+
+async def _call_feed(method: str, call: Callable[[], Awaitable[object]]) -> None:
+    try:
+        await call()
+    except FeedRefused as error:
+        raise FeedRefused(_describe(error)) from error
+    except (Exception, SystemExit) as error:
+        raise StoreError(f"the feed's {method} failed: {_describe(error)}") from error
 
 
 def _well_formed(record: Record) -> bool:

@@ -17,6 +17,7 @@ from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 from microfuge.scheduler.policy.ticket import Kind, Outcome
 from microfuge.scheduler.remote import wire
 from microfuge.scheduler.remote.link import Login, SchedulerLink
+from microfuge.scheduler.remote.relay import RelayFeed
 
 
 class RemoteScheduler:
@@ -28,6 +29,7 @@ class RemoteScheduler:
         tls: ssl.SSLContext | None = None,
     ) -> None:
         self._links = [SchedulerLink(address, login, tls) for address in addresses]
+        self._tls = tls
         self._fallback = fallback
         self._fallback_handles = 0
         self._link_for = lru_cache(4096)(self._find_link)
@@ -43,6 +45,11 @@ class RemoteScheduler:
         """It counts from the next connection on."""
         for link in self._links:
             link.login = login
+
+    def feed(self, tenant: str) -> RelayFeed:
+        """Return the tenant's way to tell its other gateways of writes, and to hear of theirs."""
+        link = self._link_for(f"feed of {tenant}")
+        return RelayFeed(link.address, lambda: link.login, self._tls)
 
     def reached(self) -> list[tuple[Address, bool]]:
         return [(link.address, link.is_up) for link in self._links]

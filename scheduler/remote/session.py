@@ -4,7 +4,7 @@ import asyncio
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from microfuge.core.deadlines import Deadline
@@ -20,6 +20,7 @@ from microfuge.scheduler.policy.classifier import MAX_NAME_LENGTH, UNCLASSED, Cl
 from microfuge.scheduler.policy.queue import Request
 from microfuge.scheduler.policy.ticket import Kind, Outcome, State
 from microfuge.scheduler.remote import wire
+from microfuge.scheduler.remote.relay import Relay
 
 MAX_TICKETS = 100_000
 STUCK_TICKS = 10
@@ -33,6 +34,7 @@ class SchedulerTenant:
 
     tenant: Tenant
     meter: OutcomeMeter
+    relay: Relay = field(default_factory=Relay)
 
 
 class _ServedHandle(LocalHandle):
@@ -95,6 +97,8 @@ class SchedulerSession(ServedPeer):
 
     def connection_lost(self, exc: Exception | None) -> None:
         self._sessions.discard(self)
+        if self.account:
+            self.account.relay.lost(self)
         self._release_all()
 
     def refuse(self, reason: str) -> None:
@@ -144,7 +148,7 @@ class SchedulerSession(ServedPeer):
             case ["ping"]:
                 self.send("pong")
             case _:
-                raise ProtocolError("an unknown or malformed message")
+                self.account.relay.received(self, message)
 
     def _greet(self, message: Message) -> None:
         match message:

@@ -5,7 +5,7 @@ from microfuge.scheduler.policy.ticket import Kind, Outcome
 SERVICE = "scheduler"
 VERSION = 2
 VERSIONS = (VERSION, 1)
-"""Both ends speak either. Version 1 has no classes, no pages and only four outcomes."""
+"""Both ends speak either. Version 1 has no classes, pages or relay, and only four outcomes."""
 DEFAULT_PORT = 11250
 MAX_FRAME_BYTES = 4096
 

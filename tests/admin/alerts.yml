@@ -40,6 +40,8 @@ tests:
         values: 1+0x20
       - series: 'microfuge_scheduler_up{instance="g", tenant="a", scheduler="s"}'
         values: 0+0x20
+      - series: 'microfuge_feed_up{instance="g", tenant="a"}'
+        values: 0+0x20
       - series: 'microfuge_dataserver_booked_ratio{instance="d"}'
         values: 1.5+0x20
       - series: 'microfuge_dataserver_disk_full{instance="d", device="fast"}'
@@ -49,4 +51,4 @@ tests:
     promql_expr_test:
       - expr: count(count by (alertname) (ALERTS{alertstate="firing"}))
         eval_time: 15m
-        exp_samples: [{labels: '{}', value: 8}]
+        exp_samples: [{labels: '{}', value: 9}]

@@ -114,15 +114,17 @@ def test_debians_command_line_runs_as_a_daemon():
         wait_until(lambda: not pid_file.exists())
 
 
-def test_tls_and_no_flush(tmp_path):
+def test_tls_and_no_flush_or_dump(tmp_path):
     (cert, key), port = self_signed(tmp_path), free_port()
-    line = f"cache -p {port} -F -Z -o ssl_chain_cert={cert},ssl_key={key}"
+    line = f"cache -p {port} -F -X -Z -o ssl_chain_cert={cert},ssl_key={key}"
     with running([*MICROFUGE, *line.split()], port) as server:
         context = ssl.create_default_context(cafile=cert)
         with contextlib.closing(Client(server.address, tls_context=context)) as client:
             assert client.set("k", b"v", noreply=False)
             with pytest.raises(MemcacheClientError, match="not allowed"):
                 client.flush_all(noreply=False)
+            with pytest.raises(MemcacheClientError, match="not allowed"):
+                client.stats("cachedump", "1", "0")
 
 
 def test_the_cache_loads_no_gateway_code():

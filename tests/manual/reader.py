@@ -66,7 +66,8 @@ class Reader(contextlib.ExitStack):
         elif block.language == "ini":
             commands.check(shlex.split(re.search(r"ExecStart=/\S*/(.*)", block.text)[1]))
         else:
-            assert block.language in ("text", "properties"), "name the block's language"
+            # SQL is run by the PostgreSQL store's own tests.
+            assert block.language in ("text", "properties", "sql"), "name the block's language"
 
     def save(self, name, text):
         (self.folder / name).write_text(text)

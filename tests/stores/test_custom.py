@@ -4,6 +4,8 @@ import pytest
 
 from microfuge.clients import Record, open_store
 from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreError
+from tests.support.feeds import gateway_on, until_read
+from tests.support.wire import set_command, until
 
 URL = "python:mine:create"
 PLAIN = """
@@ -100,3 +102,37 @@ async def test_a_misbehaving_method_is_a_store_error(module, fails, body, messag
             await store.get(b"secret")
         with fails(message, on_write):
             await store.delete(b"secret")
+
+
+FED = """
+class Feed:
+    failure = None
+    async def open(self, listener): Feed.listener = listener
+    async def close(self): pass
+    async def sync(self):
+        if self.failure: raise self.failure
+
+class create(Plain):
+    def feed(self): return Feed()
+"""
+
+
+async def test_a_feed_is_followed_and_its_errors_are_not_quoted(module, caplog):
+    module(PLAIN + FED)
+    async with gateway_on(open_store(URL)) as wire:
+        await wire.ask(set_command(b"k", b"old"))
+        mine = sys.modules["mine"]
+        mine.Plain.records[b"k"] = Record(b"new")
+        mine.Feed.listener.changed(b"k")
+        await until_read(wire, b"k", b"new")
+        mine.Feed.failure = OSError("secret")
+        await until(lambda: "is cut" in caplog.text)
+    assert "the feed's sync failed: OSError at mine.py" in caplog.text
+    assert "secret" not in caplog.text
+
+
+async def test_a_feed_without_its_methods_is_refused(module):
+    module(PLAIN + FED.replace("return Feed()", "return []"))
+    async with open_store(URL) as store:
+        with pytest.raises(SettingsError, match="lacks open, sync or close"):
+            store.feed()

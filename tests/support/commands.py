@@ -18,7 +18,7 @@ MISTAKES = [
     b"|ma a Dx|ms a 1 MX\r\nx|ms a 1 Fx q\r\nx|ms a 1 M\r\nx|verbosity|verbosity 0|flush_all x"
     b"|stats nothing|cache_memlimit|cache_memlimit x|cache_memlimit 7|cache_memlimit 64"
     b"|cache_memlimit 7 noreply|cache_memlimit 1000000001|shutdown|watch|slabs|slabs automove 0"
-    b"|slabs reassign 1 2|lru|lru mode flat|lru_crawler crawl all|lru_crawler metadump all"
+    b"|slabs reassign 1 2|lru|lru mode flat|lru_crawler crawl all"
     b"|lru_crawler sleep 100|lru_crawler|version".split(b"|"),
     b"get a " + b"k" * 251,
     b"mg a O" + b"x" * 31,

@@ -21,6 +21,7 @@ from microfuge.cli.bench.common import RATE, Outputs, duration, output_options, 
 from microfuge.cli.bench.database import database
 from microfuge.cli.bench.direct import faults, replicas
 from microfuge.cli.bench.failover import failover
+from microfuge.cli.bench.feeds import gateways
 from microfuge.cli.bench.planning import planning
 from microfuge.cli.bench.scale import scale
 from microfuge.cli.bench.scenarios import scenario
@@ -108,7 +109,17 @@ def _require_all_written(session: LoadRun) -> None:
         raise MicroFugeError(f"{causes.total():,} records were not written: {next(iter(causes))}")
 
 
-for command in (clients, database, replicas, faults, failover, scale, soak, bench_fairness.live):
+for command in (
+    clients,
+    database,
+    replicas,
+    faults,
+    failover,
+    gateways,
+    scale,
+    soak,
+    bench_fairness.live,
+):
     scenario.add_command(command)
 for command in bench_dataserver.COMMANDS:
     scenario.add_command(command)

@@ -122,6 +122,7 @@ class CacheSettings(Section):
     max_item_size: Annotated[int, size_between(1024, 1 << 30)] = 1 << 20
     eviction: Annotated[Eviction, _ANY_CASE] = "adaptive"
     flush_all: bool = Field(default=True, strict=True)
+    dumping: bool = Field(default=True, strict=True)
     fill_ttl: PositiveDuration = 300.0
     absent_ttl: Duration = 0.0
     stale_ttl: Annotated[PositiveDuration, AfterValidator(_can_be_kept)] = 3600.0
@@ -132,6 +133,7 @@ class StoreSettings(Section):
     queries: dict[str, Annotated[str, AfterValidator(_sql)]] = Field(
         default={}, max_length=MAX_QUERIES
     )
+    feed: bool = Field(default=True, strict=True)
     concurrency: Annotated[int | None, BeforeValidator(_concurrency)] = None
     timeout: Annotated[PositiveDuration, AfterValidator(_within_backstop)] = 5.0
 

@@ -12,6 +12,7 @@ from typing import Any
 from urllib.parse import unquote_to_bytes
 
 from microfuge.core.errors import SettingsError, StoreError
+from microfuge.core.feed import Feed, FeedGroup
 from microfuge.core.net.tls import TLS_FILES
 from microfuge.core.record import Record
 from microfuge.dataserver import wire
@@ -19,6 +20,7 @@ from microfuge.dataserver.cluster.etcd import url as etcd_url
 from microfuge.dataserver.cluster.policy.windows import Windows
 from microfuge.dataserver.wire import TryAgain, checked_key
 from microfuge.stores.base import Store
+from microfuge.stores.dataserver.feed import LinkFeed
 from microfuge.stores.dataserver.link import DataServerLink, NotStarted, once_started
 from microfuge.stores.dataserver.routes import Routes
 from microfuge.stores.dataserver.selector import Selector
@@ -71,6 +73,14 @@ class _ClusterTenantStore(WriteCalls):
 
     def read_nodes(self, key: bytes) -> Sequence[str]:
         return self._readers(self._routes.partition_of(self._name, key))
+
+    def feed(self) -> Feed:
+        """Each primary reports the writes that it takes."""
+        routes = self._routes
+        return FeedGroup(
+            lambda: {*routes.primaries} - {""},
+            lambda node: LinkFeed(lambda: routes.link(self._name, node)),
+        )
 
     async def stats(self) -> dict[str, dict[str, Any]]:
         """A dataserver's stats from each node that is up, by its name."""

@@ -29,6 +29,7 @@ class _Lost(Exception):
 class _DataServerConnection(DiallingPeer):
     def __init__(self) -> None:
         super().__init__(wire.MAX_FRAME_BYTES)
+        self.on_change: Callable[[bytes], None] | None = None
         self.writable = asyncio.Event()
         self.writable.set()
         self._unanswered: Pending[asyncio.Future[Any]] = Pending()
@@ -53,6 +54,9 @@ class _DataServerConnection(DiallingPeer):
                     reply.set_result(result)
                 else:
                     reply.set_exception(wire.ERRORS[status](result))
+            case ["changed", bytes(key)]:
+                if self.on_change:
+                    self.on_change(key)
             case ["welcome", wire.VERSION]:
                 self.welcome()
             case _:

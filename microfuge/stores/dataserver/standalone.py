@@ -9,6 +9,7 @@ from typing import Any, Self
 from urllib.parse import parse_qsl, unquote, unquote_to_bytes
 
 from microfuge.core.errors import SettingsError, StoreError
+from microfuge.core.feed import Feed
 from microfuge.core.net.tls import TLS_FILES, client_tls
 from microfuge.core.record import Record
 from microfuge.core.units import Address
@@ -16,6 +17,7 @@ from microfuge.dataserver import wire
 from microfuge.dataserver.wire import checked_key
 from microfuge.stores import limits, urls
 from microfuge.stores.base import Store
+from microfuge.stores.dataserver.feed import LinkFeed
 from microfuge.stores.dataserver.link import DataServerLink, once_started
 
 START_SECONDS = 3.0
@@ -103,6 +105,12 @@ class _ServerTenantStore(WriteCalls):
 
     def node(self, key: bytes) -> str:
         return f"dataserver://{self._link.address}"
+
+    def feed(self) -> Feed:
+        async def find_link() -> DataServerLink:
+            return self._link
+
+        return LinkFeed(find_link)
 
     async def stats(self) -> dict[str, Any]:
         """What this tenant has used, and how busy the server is."""

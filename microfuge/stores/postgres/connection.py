@@ -30,7 +30,7 @@ class Connection:
         self.idle_since = 0.0
         self.generation = 0
         """The pool's, when this was opened. It keeps none of an earlier one."""
-        self._pooled = pooled
+        self.pooled = pooled
         self._prepared: dict[str, PreparedStatement[asyncpg.Record]] = {}
 
     @classmethod
@@ -71,7 +71,7 @@ class Connection:
             )
         # A pooler may give each transaction another session, which lacks our named statements.
         # The unnamed one is parsed again with each call, in the same round trip.
-        name = "" if self._pooled else f"microfuge_{secrets.token_hex(8)}"
+        name = "" if self.pooled else f"microfuge_{secrets.token_hex(8)}"
         prepared = self._prepared[statement.sql] = await self.driver.prepare(
             statement.sql, name=name, timeout=limits.BACKSTOP_SECONDS
         )

@@ -233,7 +233,7 @@ class Pool:
         self._grow()
 
     async def _connect(self, statements: Sequence[Statement]) -> Connection:
-        connection = await self._dial()
+        connection = await self.dial()
         try:
             if statements:
                 await connection.prepare(statements)
@@ -242,8 +242,9 @@ class Pool:
             raise
         return connection
 
-    async def _dial(self) -> Connection:
-        """asyncpg passes over a host that refuses, but would wait for ever on a silent one."""
+    async def dial(self) -> Connection:
+        """Open a connection that the caller is to close. Errors are the driver's."""
+        # asyncpg passes over a host that refuses, but would wait for ever on a silent one.
         dsns, first = self._url.dsns, self._first_host
         timeout = self._url.connect_timeout or limits.OPEN_TIMEOUT_SECONDS
         for host in [*range(first, len(dsns)), *range(first)]:

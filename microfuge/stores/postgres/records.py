@@ -13,6 +13,7 @@ from microfuge.core.record import Record
 from microfuge.stores import limits
 from microfuge.stores.postgres.connection import Rows, Statement
 from microfuge.stores.postgres.failures import Refused
+from microfuge.stores.postgres.feed import Announcer
 from microfuge.stores.postgres.pool import Pool
 
 log = logging.getLogger(__name__)
@@ -68,7 +69,7 @@ GET = Statement(
     "select format, value, flags, (extract(epoch from expires_at - now()) * 1e6)::bigint"
     f" from microfuge_records where key = $1 and {_LIVE}"
 )
-_PUT = _write(_UPSERT)
+_PUT = _write(f"{_UPSERT} returning 1")
 _ADD = _write(f"{_UPSERT} where old.expires_at <= now() returning 1")
 _DELETE = _write(f"delete from microfuge_records where key = $1 returning {_LIVE}::int")
 _DELETE_IF = _write(f"delete from microfuge_records {_if_unchanged('$2', '$3')}")
@@ -86,6 +87,7 @@ class Records:
     """The calls of a `Store`, on whole keys."""
 
     def __init__(self, pool: Pool) -> None:
+        self.announcer = Announcer()
         self._pool = pool
         self._table_seen = False
         self._written = False
@@ -115,7 +117,7 @@ class Records:
 
     async def delete(self, key: bytes) -> bool:
         """Remove the row, and say whether it was live."""
-        return any(live for (live,) in await self._fetch(_DELETE, key))
+        return any(live for live, *_ in await self._fetch(_DELETE, key))
 
     async def swap(
         self, key: bytes, old: Record | None, new: Record | None, *, keep_ttl: bool
@@ -144,6 +146,8 @@ class Records:
 
     async def _fetch(self, statement: Statement, *arguments: object, create: bool = False) -> Rows:
         """With no table there are no rows, unless the statement is one to `create` it for."""
+        if statement.write and statement is not _SWEEP:  # A copy expires by itself.
+            statement = self.announcer.announcing(statement)
         if await self.table_exists():
             try:
                 return await self._fetch_from_table(statement, *arguments)

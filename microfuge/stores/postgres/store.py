@@ -5,9 +5,11 @@ from collections.abc import Mapping
 from typing import Self
 
 from microfuge.core.errors import StoreError
+from microfuge.core.feed import Feed
 from microfuge.core.record import Record
 from microfuge.stores import limits
 from microfuge.stores.base import Store
+from microfuge.stores.postgres.feed import NotifyFeed
 from microfuge.stores.postgres.pool import Pool
 from microfuge.stores.postgres.queries import Query, describe
 from microfuge.stores.postgres.records import GET, Records
@@ -41,14 +43,17 @@ class _Keyspace(Store):
         await self._records.put(self._prefix + key, limits.to_put(value, flags, ttl))
 
     async def delete(self, key: bytes) -> bool:
-        """A query's key has nothing to delete here, and the pipeline goes on to drop its copy."""
-        return bool(self._query_for(key)) or await self._records.delete(self._prefix + key)
+        """A query's key has nothing to delete here, but every gateway is to drop its copy."""
+        if self._query_for(key):
+            await self._records.announcer.announce(self._pool, key)
+            return True
+        return await self._records.delete(self._prefix + key)
 
     async def swap(
         self, key: bytes, old: Record | None, new: Record | None, *, keep_ttl: bool = False
     ) -> bool:
         if new is None and self._query_for(key):
-            return True
+            return await self.delete(key)
         self._require_writable(key)
         new = limits.to_swap(new)
         return await self._records.swap(self._prefix + key, old, new, keep_ttl=keep_ttl)
@@ -79,12 +84,20 @@ class PostgresStore(_Keyspace):
         parsed = parse_url(url)
         pool = Pool(parsed)
         super().__init__(f"postgresql://{parsed.server}/{parsed.database}", pool, Records(pool), [])
+        self._feed_url = parsed.feed_url or parsed
         self._sql: dict[str, str] = {}
         self._sweeper: asyncio.Task[None] | None = None
 
     def with_queries(self, queries: Mapping[str, str]) -> Self:
         self._sql = dict(queries)
         return self
+
+    def feed(self) -> Feed:
+        url = self._feed_url
+        return NotifyFeed(Pool(url).dial, url.server, self._records.announcer.sender)
+
+    def stop_announcing(self) -> None:
+        self._records.announcer.is_on = False
 
     async def open(self) -> None:
         try:

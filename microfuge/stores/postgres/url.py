@@ -6,7 +6,7 @@ postgresql://[user[:password]@][host[:port],…][/database][?option=value&…]
 import os
 import re
 from dataclasses import dataclass, field
-from urllib.parse import unquote, urlencode
+from urllib.parse import quote, unquote, urlencode
 
 from microfuge.core.errors import SettingsError
 from microfuge.core.limits import MAX_CONCURRENCY
@@ -50,6 +50,8 @@ class PostgresURL:
     database: str
     max_connections: int
     connect_timeout: float | None
+    feed_url: "PostgresURL | None" = None
+    """Where to listen for changes, if not at the same hosts."""
 
 
 def parse_url(url: str) -> PostgresURL:
@@ -59,6 +61,7 @@ def parse_url(url: str) -> PostgresURL:
             "the store URL is ambiguous: percent-encode any / ? # or @ in its password or options"
         )
     options = _options(parts["query"] or "")
+    feed_host = options.pop("feed_host", None)
     max_connections = _number(options, "max_connections", 1, MAX_CONCURRENCY)
     connect_timeout = _number(options, "connect_timeout", 0, MAX_CONNECT_SECONDS)
     _check(options)
@@ -75,7 +78,15 @@ def parse_url(url: str) -> PostgresURL:
         unquote(path[1:]) or options.get("dbname") or os.environ.get("PGDATABASE", ""),
         max_connections or DEFAULT_MAX_CONNECTIONS,
         connect_timeout or None,
+        None if feed_host is None else _at_hosts(feed_host, user, path, options),
     )
+
+
+def _at_hosts(hosts: str, user: str, path: str, options: dict[str, str]) -> PostgresURL:
+    if not hosts or re.search("[/?#@]", hosts):
+        raise SettingsError("feed_host in the store URL must be HOST:PORT")
+    others = {name: value for name, value in options.items() if name not in ("host", "port")}
+    return parse_url(f"postgresql://{user}{hosts}{path}?{urlencode(others, quote_via=quote)}")
 
 
 def _options(query: str) -> dict[str, str]:
@@ -101,7 +112,9 @@ def _check(options: dict[str, str]) -> None:
             if value not in ("disable", "prefer"):
                 raise SettingsError(f"{name} is not supported: take it out of the store URL")
         elif name not in _PASSED_ON and not _IGNORED.fullmatch(name):
-            known = ", ".join(sorted({*_PASSED_ON, "connect_timeout", "max_connections"}))
+            known = ", ".join(
+                sorted({*_PASSED_ON, "connect_timeout", "feed_host", "max_connections"})
+            )
             raise SettingsError(f"a PostgreSQL URL takes no options but {known}")
         elif name in _FILES and ("\0" in value or not os.access(value, os.R_OK)):
             raise SettingsError(f"cannot read the file that the store URL gives as {name}")

@@ -6,7 +6,8 @@ cluster client does not keep that rule.
 """
 
 import random
-from collections.abc import Sequence
+import time
+from collections.abc import Collection, Sequence
 from typing import Any
 
 from redis.crc import REDIS_CLUSTER_HASH_SLOTS, key_slot
@@ -21,6 +22,8 @@ from microfuge.stores.redis.slots import SlotMap, endpoint, parse_slots
 from microfuge.stores.redis.url import parse_url
 
 MAX_REDIRECTS = 5
+IMPORT_SECONDS = 60.0
+"""How long a node counts as a primary for having been sent a key, though it has no slot yet."""
 
 
 class RedisClusterStore(DiscoveredStore):
@@ -32,9 +35,15 @@ class RedisClusterStore(DiscoveredStore):
         self._read_replicas = parsed.reads_found_replicas("in a cluster")
         self._seeds = parsed.hosts
         self._slots = SlotMap([self._seeds[0]] * REDIS_CLUSTER_HASH_SLOTS, {})
+        self._importing_until: dict[Address, float] = {}
 
     def _primary(self, key: bytes) -> Address:
         return self._slots.primaries[key_slot(key)]
+
+    def _primaries(self) -> Collection[Address]:
+        now = time.monotonic()
+        self._importing_until = {node: at for node, at in self._importing_until.items() if at > now}
+        return {*self._slots.replicas, *self._importing_until}
 
     def _was_replaced(self, node: Address, key: bytes) -> bool:
         return node not in self._slots.replicas and self._primary(key) != node
@@ -44,7 +53,7 @@ class RedisClusterStore(DiscoveredStore):
     ) -> list[Any]:
         asking: list[Command] = []
         for _ in range(1 + MAX_REDIRECTS):
-            replies = await self._pools[node].call([*asking, *commands], write=write)
+            replies = await self._call(node, key, [*asking, *commands], write)
             del replies[: len(asking)]
             match next((reply for reply in replies if isinstance(reply, Exception)), None):
                 case MovedError(host=host, port=port):
@@ -53,6 +62,7 @@ class RedisClusterStore(DiscoveredStore):
                     self._outdated.set()  # Slots seldom move alone.
                 case AskError(host=host, port=port):  # Other keys of the slot may be yet to move.
                     node, asking = endpoint(host, port, node), [(b"ASKING",)]
+                    self._importing_until[node] = time.monotonic() + IMPORT_SECONDS
                 case TryAgainError() | ClusterDownError() as error:
                     raise StoreError(f"Redis refused: {refusal(error)}")
                 case _:

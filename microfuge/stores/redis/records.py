@@ -156,6 +156,18 @@ async def read(
     raise StoreError("the record in Redis is corrupt")
 
 
+def read_back(write: Command) -> tuple[bytes, Command, object] | None:
+    """For a script that has written: its key, a read, and the reply if nobody has written since."""
+    match write:
+        case (b"EVAL", _, _, bytes(key), b"", *_):
+            return key, (b"PTTL", key), _PTTL_ABSENT
+        case (b"EVAL", _, _, bytes(key), b"0", value, *_):
+            return key, (b"MGET", key), [value]
+        case (b"EVAL", _, _, bytes(key), flags, value, *_):
+            return key, (b"HMGET", key, b"flags", b"value"), [flags, value]
+    return None
+
+
 def _accepted(reply: Any) -> Any:
     if not isinstance(reply, Exception):
         return reply

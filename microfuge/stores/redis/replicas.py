@@ -11,14 +11,16 @@ import asyncio
 import logging
 import re
 from abc import abstractmethod
-from collections.abc import Coroutine, Mapping, Sequence
+from collections.abc import Collection, Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
 from functools import partial
 from typing import Any
 
 from microfuge.core.errors import StoreError
+from microfuge.core.feed import Feed
 from microfuge.core.record import Record
 from microfuge.core.units import Address
+from microfuge.stores.redis.feed import RedisFeed
 from microfuge.stores.redis.pool import Command, RedisPools, Role
 from microfuge.stores.redis.records import RecordStore, read
 from microfuge.stores.redis.url import RedisURL
@@ -35,6 +37,7 @@ class ReplicatedStore(RecordStore):
         self._pools = RedisPools(url, role=role)
         # Apart, because a demoted primary would answer `get` on a READONLY connection.
         self._replica_pools = RedisPools(url, readonly=cluster)
+        self._feed = RedisFeed(url, self._primaries)
         self._cleanup = AsyncExitStack()
         self._replicas: Mapping[Address, Sequence[Address]] = {}
         self._replication_ids: dict[Address, bytes | None] = {}
@@ -46,6 +49,10 @@ class ReplicatedStore(RecordStore):
 
     @abstractmethod
     def _primary(self, key: bytes) -> Address: ...
+
+    def _primaries(self) -> Collection[Address]:
+        """Name every server that takes writes."""
+        return [self._primary(b"")]
 
     async def open(self) -> None:
         try:
@@ -61,21 +68,35 @@ class ReplicatedStore(RecordStore):
     async def close(self) -> None:
         await self._cleanup.aclose()
 
+    def feed(self) -> Feed:
+        return self._feed
+
     def node(self, key: bytes) -> str:
         return str(self._primary(key))
 
     def read_nodes(self, key: bytes) -> Sequence[str]:
         primary = self._primary(key)
-        nodes = (primary, *self._replicas.get(primary, ()))
+        nodes = (primary, *self._replicas_for(key))
         return [str(node) for node in nodes if self._fit.get(node)] or [str(primary)]
 
     async def get_from(self, node: str, key: bytes) -> Record | None:
-        for replica in self._replicas.get(self._primary(key), ()):
+        for replica in self._replicas_for(key):
             if str(replica) == node and self._fit.get(replica):
                 with suppress(StoreError):
                     if record := await read(partial(self._send_to_replica, replica), key):
                         return record
         return await self.get(key)
+
+    def _replicas_for(self, key: bytes) -> Sequence[Address]:
+        replicas = self._replicas.get(self._primary(key), ())
+        return () if replicas and self._feed.has_just_changed(key) else replicas
+
+    async def _call(
+        self, node: Address, key: bytes, commands: Sequence[Command], write: bool
+    ) -> list[Any]:
+        """Like `RedisPool.call`, on a primary."""
+        replies = await self._feed.write(node, key, commands) if write else None
+        return replies or await self._pools[node].call(commands, write=write)
 
     def _run_until_closed(self, work: Coroutine[None, None, None]) -> None:
         self._cleanup.push_async_callback(_stop, asyncio.create_task(work))

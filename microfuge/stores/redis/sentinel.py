@@ -48,7 +48,7 @@ class RedisSentinelStore(DiscoveredStore):
     async def _send_to(
         self, node: Address, key: bytes, commands: Sequence[Command], write: bool
     ) -> list[Any]:
-        return await self._pools[node].call(commands, write=write)
+        return await self._call(node, key, commands, write)
 
     async def _refresh(self, timeout_s: float) -> None:
         old, new = self._view, await self._newest_view(timeout_s)

@@ -43,4 +43,4 @@ class RedisStore(ReplicatedStore):
         return self._address
 
     async def _send(self, key: bytes, commands: Sequence[Command], *, write: bool) -> list[Any]:
-        return await self._pools[self._address].call(commands, write=write)
+        return await self._call(self._address, key, commands, write)

@@ -1,0 +1,1 @@
+"""Several gateways on one real store, and listing a full cache. Start with `scenario.py`."""
