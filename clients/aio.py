@@ -3,26 +3,40 @@
 import asyncio
 import inspect
 import re
-from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
+from collections.abc import (
+    AsyncIterator,
+    Awaitable,
+    Callable,
+    Coroutine,
+    Iterable,
+    Mapping,
+    Sequence,
+)
+from contextlib import asynccontextmanager
+from functools import partial, wraps
 from ssl import SSLContext
-from typing import Any, Generic, Self, TypedDict, TypeVar, Unpack, overload
+from typing import Any, Generic, Self, TypedDict, TypeVar, Unpack, cast, overload
 
 from aiomcache import ClientException, ValidationException
 from pymemcache.client.base import normalize_server_spec
 
 from microfuge.clients import leases
+from microfuge.clients.admission import Admission, Terms, terms_of, ticket_terms
+from microfuge.clients.aio_channel import AsyncChannel, Loaders, RejectedError, failure
+from microfuge.clients.cached import NONE, Cached, KeyTemplate, P, pickled, unpickled
 from microfuge.core.deadlines import Deadline, Defaults, Duration, to_seconds
-from microfuge.core.errors import Rejected
 from microfuge.core.net.memcached import protocol
 from microfuge.core.net.memcached.dial import Server
 from microfuge.core.net.memcached.replies import Reply
 from microfuge.core.net.memcached.requests import is_printable_key, store_request
 from microfuge.core.net.memcached.servers import Pending, Servers
+from microfuge.core.staleness import note_stale
 
 __all__ = ["Client", "ClientException", "FlagClient", "ValidationException"]
 
 _T = TypeVar("_T")
 _U = TypeVar("_U")
+_Async = Coroutine[Any, Any, _U]
 
 _is_text_key = re.compile(r"[^\s\x00-\x1f\x7f-\x9f]+").fullmatch
 
@@ -32,8 +46,9 @@ class _When(TypedDict, total=False):
     best_effort: bool | None
 
 
-class _Rejected(Rejected, ClientException):
-    pass
+class _Loader(_When, total=False):
+    store: str | None
+    stale: Duration | None
 
 
 class FlagClient(Generic[_T]):
@@ -70,6 +85,7 @@ class FlagClient(Generic[_T]):
         self._servers = Servers(
             servers, pool_size=pool_size, timeout=timeout_s, token=token, options=options
         )
+        self._loaders = Loaders(self._servers)
         self._defaults = Defaults(deadline, best_effort)
         self._get_flag_handler = get_flag_handler
         self._set_flag_handler = set_flag_handler
@@ -82,6 +98,7 @@ class FlagClient(Generic[_T]):
 
     async def close(self) -> None:
         """Close the connections, once their calls have ended. A later call connects again."""
+        await self._loaders.close()
         await self._servers.close()
 
     @overload
@@ -96,16 +113,16 @@ class FlagClient(Generic[_T]):
         request = b"mg " + (key if is_printable_key(key) else _checked(key)) + b" v f"
         deadline = self._defaults.resolve(**when) if when else self._defaults.resolve()
         reply = await servers.send(servers.place(key), request, deadline)
-        if reply.hit and not reply.flags:
+        if reply.hit and not (reply.flags or reply.stale):
             return reply.value
-        return await self._decode(reply, default)
+        return await self._decode(key, reply, default)
 
     async def gets(
         self, key: bytes, default: bytes | None = None, **when: Unpack[_When]
     ) -> tuple[bytes | _T | None, int | None]:
         """Return the value and its token for `cas`."""
         reply = await self._read(_checked(key), self._defaults.resolve(**when), b" v f c")
-        return await self._decode(reply, default), reply.cas if reply.hit else None
+        return await self._decode(key, reply, default), reply.cas if reply.hit else None
 
     async def multi_get(self, *keys: bytes, **when: Unpack[_When]) -> tuple[bytes | _T | None, ...]:
         """Return the values in the order of the keys, with None for each miss."""
@@ -113,7 +130,9 @@ class FlagClient(Generic[_T]):
         if len({_checked(key) for key in keys}) < len(keys):
             raise ClientException("duplicate keys passed to multi_get")
         replies = await _all(self._read(key, deadline) for key in keys)
-        return tuple([await self._decode(reply, None) for reply in replies])
+        return tuple(
+            [await self._decode(key, reply, None) for key, reply in zip(keys, replies, strict=True)]
+        )
 
     async def get_or_load(
         self,
@@ -122,19 +141,23 @@ class FlagClient(Generic[_T]):
         exptime: int = 0,
         *,
         lease: int = leases.DEFAULT_LEASE_S,
-        **when: Unpack[_When],
+        **when: Unpack[_Loader],
     ) -> Any:
         """Return the value. On a miss, one caller in any process runs `loader` and stores it.
 
-        The others wait for it, and one of them takes over after `lease` seconds.
+        The others wait for it, and one of them takes over after `lease` seconds. With `store`,
+        the loader needs a ticket for that store. With `stale`, a value that expired at most that
+        long ago is returned in place of a rejection or the loader's error.
         """
-        leases.check_lease(lease)
+        terms = terms_of(lease, when.pop("store", None), when.pop("stale", None))
         _check_exptime(exptime)
-        deadline = self._defaults.resolve(**when)
+        deadline = self._defaults.resolve(**cast(_When, when))
+        if terms.store or terms.stale_s:
+            return await self._admit(_checked(key), loader, exptime, terms, deadline)
         reply = await self._read(_checked(key), deadline)
         if reply.hit or reply.failed:
-            return await self._decode(reply, None)
-        loading = leases.Loading(key, deadline, _failure, _Rejected)
+            return await self._decode(key, reply, None)
+        loading = leases.Loading(key, deadline, failure, RejectedError)
         try:
             for step in loading.steps(exptime, lease):
                 if isinstance(step, bytes):
@@ -148,7 +171,64 @@ class FlagClient(Generic[_T]):
             self._release(key, loading.release)
             raise
         found = loading.result()
-        return await self._decode(found, None) if isinstance(found, Reply) else found.value
+        return await self._decode(key, found, None) if isinstance(found, Reply) else found.value
+
+    def cached(
+        self,
+        key: str,
+        exptime: int = 0,
+        *,
+        store: str | None = None,
+        stale: Duration | None = None,
+        lease: int = leases.DEFAULT_LEASE_S,
+        **when: Unpack[_When],
+    ) -> Callable[[Callable[P, Awaitable[_U]]], Cached[P, _Async[_U], _Async[bool]]]:
+        """Make an async function the loader of `key`, a template such as `"product:{id}"`.
+
+        Results are pickled, unless the client has flag handlers.
+        """
+        terms = terms_of(lease, store, stale)
+        leases.check_expiry(exptime)
+        self._defaults.resolve(**when)  # only to check them
+
+        def decorate(function: Callable[P, Awaitable[_U]]) -> Cached[P, _Async[_U], _Async[bool]]:
+            if not inspect.iscoroutinefunction(function):
+                raise TypeError("the async client's cached needs an async function")
+            template = KeyTemplate(key, function)
+
+            @wraps(function)
+            async def call(*args: P.args, **kwargs: P.kwargs) -> Any:
+                name, due = template.key(args, kwargs).encode(), self._defaults.resolve(**when)
+                loader = partial(function, *args, **kwargs)
+                return await self._admit(name, loader, exptime, terms, due, typed=True)
+
+            async def invalidate(*args: Any, **kwargs: Any) -> bool:
+                return await self.delete(template.key(args, kwargs).encode())
+
+            call.__dict__["invalidate"] = invalidate
+            return cast(Cached[P, _Async[_U], _Async[bool]], call)
+
+        return decorate
+
+    @asynccontextmanager
+    async def ticket(
+        self,
+        store: str,
+        class_name: str,
+        *,
+        lease: int = leases.DEFAULT_LEASE_S,
+        **when: Unpack[_When],
+    ) -> AsyncIterator[None]:
+        """Run the block once the store has room for it, or raise `Rejected`. Nothing is cached."""
+        key, terms = ticket_terms(lease, store, class_name)
+        channel, succeeded = AsyncChannel(self._loaders, key, needs_server=False), False
+        admission = Admission(channel, key, terms, self._defaults.resolve(**when))
+        try:
+            await admission.take_ticket()
+            yield
+            succeeded = True
+        finally:
+            admission.return_ticket(succeeded=succeeded)
 
     async def set(
         self, key: bytes, value: bytes | _T, exptime: int = 0, **when: Unpack[_When]
@@ -240,6 +320,35 @@ class FlagClient(Generic[_T]):
     def _send(self, key: bytes, request: bytes) -> Pending:
         return self._servers.send(self._servers.place(key), request)
 
+    async def _admit(
+        self,
+        key: bytes,
+        loader: Callable[[], Any],
+        exptime: int,
+        terms: Terms,
+        deadline: Deadline,
+        typed: bool = False,
+    ) -> Any:
+        """With `typed`, any value comes back as it was, whatever the client's handlers."""
+        pickles = typed and self._set_flag_handler is None
+
+        async def load() -> leases.Loaded:
+            value = await made if inspect.isawaitable(made := loader()) else made
+            if typed and value is None:
+                return leases.Loaded(value, *NONE)
+            return leases.Loaded(value, *(pickled(value) if pickles else await self._encode(value)))
+
+        channel = AsyncChannel(self._loaders, key, needs_server=terms.store is None)
+        admission = Admission(channel, key, terms, deadline)
+        found = await admission.get(load, exptime)
+        if not isinstance(found, Reply):
+            return found.value
+        if admission.gave_stale:
+            note_stale(key)
+        if typed and (found.value, found.flags) == NONE:
+            return None
+        return unpickled(found.value, found.flags) if pickles else await self._value_of(found)
+
     async def _ask_while_loading(self, key: bytes, request: bytes) -> Reply:
         """The reply may win a lease, so it is still read after its caller is cancelled."""
 
@@ -304,9 +413,14 @@ class FlagClient(Generic[_T]):
             raise ValidationException("flags do not fit in 32 bits", flags)
         return data, flags
 
-    async def _decode(self, reply: Reply, default: _U) -> bytes | _T | _U:
+    async def _decode(self, key: bytes, reply: Reply, default: _U) -> bytes | _T | _U:
         if not _expect(reply, b"VA", b"EN").hit:
             return default
+        if reply.stale:
+            note_stale(key)
+        return await self._value_of(reply)
+
+    async def _value_of(self, reply: Reply) -> bytes | _T:
         if not reply.flags:
             return reply.value
         if self._get_flag_handler is None:
@@ -335,14 +449,9 @@ def _check_exptime(exptime: int) -> None:
         raise ValidationException("exptime too large", exptime)
 
 
-def _failure(reply: Reply) -> Exception:
-    reason = protocol.rejection(reply)
-    return _Rejected(reason) if reason else ClientException("the command failed", reply.line)
-
-
 def _expect(reply: Reply, *codes: bytes) -> Reply:
     if reply.code not in codes:
-        raise _failure(reply)
+        raise failure(reply)
     return reply
 
 
@@ -352,7 +461,7 @@ def _stored(reply: Reply) -> bool:
 
 def _number(reply: Reply) -> int:
     if not reply.code.isdigit():
-        raise _failure(reply)
+        raise failure(reply)
     return int(reply.code)
 
 

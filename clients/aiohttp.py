@@ -1,11 +1,10 @@
 """An aiohttp middleware that turns a request's time budget into a deadline."""
 
-import re
-
 from aiohttp import web
 from aiohttp.typedefs import Handler, Middleware
 
-from microfuge.core.deadlines import Duration, deadline, to_seconds
+from microfuge.clients.budgets import Budget
+from microfuge.core.deadlines import Duration, deadline
 from microfuge.core.errors import Rejected
 
 __all__ = ["deadline_middleware"]
@@ -16,15 +15,14 @@ def deadline_middleware(budget: Duration, *, header: str | None = None) -> Middl
 
     A request can shorten its budget by giving milliseconds in `header`.
     """
-    longest_s = to_seconds(budget, "budget")
+    allowed = Budget(budget, header)
 
     @web.middleware
     async def middleware(request: web.Request, handler: Handler) -> web.StreamResponse:
-        budget_s = longest_s
-        if header and (text := request.headers.get(header)) is not None:
-            if not re.fullmatch(r"[0-9]{1,12}(\.[0-9]{1,9})?", text):
-                raise web.HTTPBadRequest(text=f"{header} must be a number of milliseconds")
-            budget_s = min(float(text) / 1000, longest_s)
+        try:
+            budget_s = allowed.seconds(request.headers.get(header) if header else None)
+        except ValueError as error:
+            raise web.HTTPBadRequest(text=str(error)) from None
         try:
             with deadline(budget_s):
                 return await handler(request)

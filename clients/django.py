@@ -1,16 +1,30 @@
-"""A Django cache backend, in place of `PyMemcacheCache`."""
+"""A Django cache backend, in place of `PyMemcacheCache`, and a middleware for deadlines."""
 
 import contextlib
 import threading
 import warnings
+from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+from asgiref.sync import async_to_sync, iscoroutinefunction, markcoroutinefunction, sync_to_async
+from django.conf import settings
+from django.core.cache.backends.base import DEFAULT_TIMEOUT
 from django.core.cache.backends.memcached import PyMemcacheCache
+from django.core.exceptions import BadRequest
+from django.db import connections
+from django.http import HttpRequest, HttpResponse
 
+from microfuge.clients import leases
+from microfuge.clients.admission import terms_of
+from microfuge.clients.budgets import Budget
 from microfuge.clients.sync import Client, HashClient, MemcacheError
+from microfuge.core.deadlines import deadline
+from microfuge.core.errors import Rejected
 
-__all__ = ["MicroFugeCache"]
+__all__ = ["DeadlineMiddleware", "MicroFugeCache"]
+
+DEFAULT_BUDGET_S = 1.0  # about when a visitor starts to notice the wait
 
 # Django makes a backend for each thread and each async request. They share clients, by settings.
 _clients: list[tuple[object, HashClient]] = []
@@ -18,18 +32,52 @@ _lock = threading.Lock()
 
 
 class MicroFugeCache(PyMemcacheCache):  # type: ignore[misc]
-    """`OPTIONS` are the arguments of `HashClient`, such as `deadline` and `token`."""
+    """`OPTIONS` are the arguments of `HashClient`, such as `deadline` and `token`.
+
+    Two more are for `get_or_set`: the `store` that its callables use, and `stale`.
+    """
+
+    def __init__(self, server: Any, params: dict[str, Any]) -> None:
+        super().__init__(server, params)
+        self._loading = {name: self._options.pop(name, None) for name in ("store", "stale")}
+        terms_of(leases.DEFAULT_LEASE_S, **self._loading)  # only to check them
 
     @cached_property
     def _cache(self) -> HashClient:
         servers, options = list(self.client_servers), {"use_pooling": True} | self._options
         with _lock:
-            for settings, client in _clients:
-                if settings == (servers, options):
+            for given, client in _clients:
+                if given == (servers, options):
                     return client
             client = HashClient(servers, **options)
             _clients.append(((servers, options), client))
             return client
+
+    def get_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        """With a `store`, a callable runs once among all processes, and needs a ticket."""
+        if not self._is_loader(default):
+            return super().get_or_set(key, default, timeout, version)
+        caller = threading.get_ident()
+
+        def load() -> Any:
+            try:
+                return async_to_sync(default)() if iscoroutinefunction(default) else default()
+            finally:
+                if threading.get_ident() != caller:  # a refresh, in a thread that no request ends
+                    connections.close_all()
+
+        key, expire = self.make_and_validate_key(key, version), self.get_backend_timeout(timeout)
+        return self._cache.get_or_load(key, load, expire, **self._loading)
+
+    async def aget_or_set(
+        self, key: Any, default: Any, timeout: Any = DEFAULT_TIMEOUT, version: int | None = None
+    ) -> Any:
+        """As `get_or_set`. The callable may be async, or use the ORM as a sync view does."""
+        if not self._is_loader(default):
+            return await super().aget_or_set(key, default, timeout, version)
+        return await sync_to_async(self.get_or_set)(key, default, timeout, version)
 
     def clear(self) -> None:
         """Drop every cached value. A gateway will read them from its store again, so that warns."""
@@ -45,8 +93,52 @@ class MicroFugeCache(PyMemcacheCache):  # type: ignore[misc]
     def close(self, **kwargs: Any) -> None:
         """Django calls this after every request. The connections stay open for the next."""
 
+    def _is_loader(self, default: Any) -> bool:
+        return callable(default) and any(self._loading.values())
+
+
+class DeadlineMiddleware:
+    """Runs each request inside `deadline(MICROFUGE_BUDGET)`, and answers 503 to a `Rejected`.
+
+    A request can shorten its budget by giving milliseconds in the `MICROFUGE_BUDGET_HEADER`.
+    """
+
+    sync_capable = async_capable = True
+
+    def __init__(self, get_response: Callable[[HttpRequest], Any]) -> None:
+        self._get_response = get_response
+        longest = getattr(settings, "MICROFUGE_BUDGET", DEFAULT_BUDGET_S)
+        header = getattr(settings, "MICROFUGE_BUDGET_HEADER", None)
+        self._budget = Budget(longest, header, "MICROFUGE_BUDGET")
+        self._is_async = iscoroutinefunction(get_response)
+        if self._is_async:
+            markcoroutinefunction(self)
+
+    def __call__(self, request: HttpRequest) -> Any:
+        if self._is_async:
+            return self._respond_async(request)
+        with deadline(self._seconds_for(request)):
+            return self._get_response(request)
+
+    def process_exception(self, request: HttpRequest, error: Exception) -> Any:
+        """Django calls this when a view or its template raises."""
+        if isinstance(error, Rejected):
+            return HttpResponse(f"rejected: {error.reason}", "text/plain", status=503)
+        return None
+
+    async def _respond_async(self, request: HttpRequest) -> Any:
+        with deadline(self._seconds_for(request)):
+            return await self._get_response(request)
+
+    def _seconds_for(self, request: HttpRequest) -> float:
+        header = self._budget.header
+        try:
+            return self._budget.seconds(request.headers.get(header) if header else None)
+        except ValueError as error:
+            raise BadRequest(str(error)) from None
+
 
 def _is_gateway(client: Client) -> bool:
     with contextlib.suppress(MemcacheError, OSError):
-        return b"store_concurrency" in client.stats()
+        return b"store_writes" in client.stats()
     return False

@@ -3,6 +3,8 @@
 memcached's `N` flag leaves an empty item and tells one asker that it won. The winner loads, and
 replaces that item by its cas token, so a write or delete made meanwhile stands. The rest poll.
 A server that gives no lease has each asker load, and keeps the first value.
+
+With a `store` or `stale`, `admission.py` takes its place.
 """
 
 import random
@@ -11,14 +13,15 @@ from time import monotonic
 from typing import Any, NamedTuple
 
 from microfuge.core.deadlines import Deadline
+from microfuge.core.net.memcached.protocol import MAX_EXPIRY
 from microfuge.core.net.memcached.replies import Reply
 from microfuge.core.net.memcached.requests import store_request
 
 DEFAULT_LEASE_S = 30
 MAX_LEASE_S = 86400
 
-_FIRST_PAUSE_S = 0.002
-_LONGEST_PAUSE_S = 0.1
+FIRST_PAUSE_S = 0.002
+LONGEST_PAUSE_S = 0.1
 
 
 class RunLoader:
@@ -40,10 +43,17 @@ def check_lease(lease_s: int) -> None:
         raise ValueError(f"lease must be whole seconds from 1 to {MAX_LEASE_S}, not {lease_s!r}")
 
 
+def check_expiry(seconds: int) -> None:
+    if not isinstance(seconds, int) or not 0 <= seconds <= MAX_EXPIRY:
+        raise ValueError(f"the expiry must be whole seconds, or 0 for none, not {seconds!r}")
+
+
 def release_request(key: bytes, reply: Reply) -> bytes | None:
     """If `reply` won the key's lease, return the request that frees it."""
-    if reply.leased and reply.token(b"W") is not None:
+    if reply.won and reply.leased:
         return b"md %b C%d\r\n" % (key, reply.cas)
+    if reply.won and reply.knows_loaders:  # The stale value is to stay.
+        return b"md %b C%d I\r\n" % (key, reply.cas)
     return None
 
 
@@ -66,7 +76,7 @@ class Loading:
         self._rejected = rejected
 
     def steps(self, expiry: int, lease_s: int) -> Iterator[Step]:
-        key, deadline, pause_s = self._key, self._deadline, _FIRST_PAUSE_S
+        key, deadline, pause_s = self._key, self._deadline, FIRST_PAUSE_S
         while True:
             # memcached's clock ticks in whole seconds, which can cut one off.
             yield b"mg %b v f c N%d\r\n" % (key, lease_s + 1)
@@ -82,7 +92,7 @@ class Loading:
             if left_s <= 0:
                 raise self._rejected("still loading")
             yield min(pause_s * random.uniform(0.5, 1), left_s)
-            pause_s = min(2 * pause_s, _LONGEST_PAUSE_S)
+            pause_s = min(2 * pause_s, LONGEST_PAUSE_S)
 
         verb, cas = b"add", None
         if reply.leased:  # Under `memcached -C` there is no token, and every `cas` fails.

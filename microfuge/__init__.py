@@ -8,6 +8,7 @@ from microfuge.core.errors import (
     SettingsError,
     StoreError,
 )
+from microfuge.core.staleness import stale_reads
 
 __version__ = "0.1.0"
 __all__ = [
@@ -17,4 +18,5 @@ __all__ = [
     "SettingsError",
     "StoreError",
     "deadline",
+    "stale_reads",
 ]

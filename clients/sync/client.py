@@ -5,6 +5,7 @@ They all end in `_fetch_cmd`, `_store_cmd` or `_misc_cmd`, which are replaced he
 
 import inspect
 import math
+import operator
 import threading
 from collections.abc import Callable, Iterable, Mapping
 from contextvars import ContextVar
@@ -15,15 +16,18 @@ from pymemcache import MemcacheIllegalInputError
 from pymemcache.client import base
 
 from microfuge.clients import leases
+from microfuge.clients.admission import terms_of
 from microfuge.clients.sync import exchanges
+from microfuge.clients.sync.channel import SharedLoads, SyncChannel, outages_of
+from microfuge.clients.sync.loaders import Key, LoaderMethods
 from microfuge.clients.sync.pool import Pool
 from microfuge.clients.sync.transport import Transport
 from microfuge.core.deadlines import NO_DEADLINE, Deadline, Defaults, Duration
 from microfuge.core.net.memcached import protocol
 from microfuge.core.net.memcached.replies import Reply
 from microfuge.core.net.memcached.requests import is_key, store_request
+from microfuge.core.staleness import note_stale
 
-Key = str | bytes
 _T = TypeVar("_T")
 
 _given: ContextVar[Deadline | None] = ContextVar("microfuge.sync.deadline", default=None)
@@ -55,7 +59,7 @@ def _with_deadline(method: Callable[..., Any]) -> Callable[..., Any]:
     return call
 
 
-class Client(Transport):
+class Client(Transport, LoaderMethods):
     """One connection to one server. Threads that share it take turns."""
 
     _failed_keys_miss = False
@@ -72,6 +76,7 @@ class Client(Transport):
         """The other arguments are those of `pymemcache.Client`."""
         super().__init__(token, *args, **kwargs)
         self._defaults = Defaults(deadline, best_effort)
+        self._loads = SharedLoads()
 
     gets = _with_deadline(base.Client.gets)
     get_many = get_multi = _with_deadline(base.Client.get_many)
@@ -127,14 +132,21 @@ class Client(Transport):
         loader: Callable[[], Any],
         expire: int = 0,
         *,
+        store: str | None = None,
+        stale: Duration | None = None,
         lease: int = leases.DEFAULT_LEASE_S,
         deadline: Duration | None = None,
         best_effort: bool | None = None,
     ) -> Any:
         """Return the value. On a miss, one caller in any process runs `loader` and stores it.
 
-        The others wait for it, and one of them takes over after `lease` seconds.
+        The others wait for it, and one of them takes over after `lease` seconds. With `store`,
+        the loader needs a ticket for that store. With `stale`, a value that expired at most that
+        long ago is returned in place of a rejection or the loader's error.
         """
+        if store is not None or stale is not None:
+            due = self._defaults.resolve(deadline, best_effort)
+            return self._admit(key, loader, expire, terms_of(lease, store, stale), due)
         leases.check_lease(lease)
         self._check_expiry(expire)
         name, due = self.check_key(key), self._defaults.resolve(deadline, best_effort)
@@ -144,9 +156,11 @@ class Client(Transport):
             return leases.Loaded(value, *self._encode(name, value, None))
 
         found = self._load(name, load, expire, lease, due)
-        if isinstance(found, Reply):
-            return self.serde.deserialize(key, found.value, found.flags)
-        return found.value
+        if not isinstance(found, Reply):
+            return found.value
+        if found.stale:
+            note_stale(key)
+        return self.serde.deserialize(key, found.value, found.flags)
 
     def invalidate(self, prefix: Key) -> bool:
         """Drop the cached items whose keys start with `prefix`. A gateway's store keeps them."""
@@ -165,6 +179,9 @@ class Client(Transport):
             return name
         base.check_key_helper(key, self.allow_unicode_keys, prefix)  # It names most causes.
         raise MemcacheIllegalInputError(f"Key is empty or blank: {key!r}")
+
+    def _channel(self, key: Key, store: str | None) -> SyncChannel:
+        return SyncChannel(self, self._loads, operator.call, outages_of(store, self.ignore_exc))
 
     def _fetch_cmd(
         self, name: bytes, keys: Iterable[Key], expect_cas: bool, key_prefix: bytes = b""
@@ -188,6 +205,8 @@ class Client(Transport):
                 raise exchanges.failure(error, name)
             for sent, hit in hits.items():
                 key = asked[sent]
+                if hit.stale:
+                    note_stale(key)
                 value = self.serde.deserialize(key, hit.value, hit.flags)
                 values[key] = (value, b"%d" % hit.cas) if name == b"gets" else value
         except Exception:

@@ -3,19 +3,26 @@
 import contextlib
 import time
 from collections.abc import Callable, Iterable, Mapping
+from functools import partial
 from typing import Any
 
+from pymemcache import MemcacheError, MemcacheIllegalInputError
 from pymemcache.client import hash as theirs
 
-from microfuge.clients.sync.client import Client, Key, PooledClient
+from microfuge.clients import leases
+from microfuge.clients.admission import terms_of
+from microfuge.clients.sync.channel import SharedLoads, SyncChannel, outages_of
+from microfuge.clients.sync.client import Client, PooledClient
+from microfuge.clients.sync.loaders import Key, LoaderMethods
 from microfuge.core import deadlines
 from microfuge.core.deadlines import Defaults, Duration
 from microfuge.core.net.memcached.protocol import login_request
+from microfuge.core.net.memcached.replies import Reply
 
 _SKIPPED = object()
 
 
-class HashClient(theirs.HashClient):  # type: ignore[misc]
+class HashClient(theirs.HashClient, LoaderMethods):  # type: ignore[misc]
     """Several servers, each key on the one where `pymemcache.HashClient` puts it."""
 
     client_class = Client
@@ -31,6 +38,7 @@ class HashClient(theirs.HashClient):  # type: ignore[misc]
         """The other arguments are those of `pymemcache.HashClient`."""
         login_request(token)
         self._defaults = Defaults(deadline, best_effort)
+        self._loads = SharedLoads()
         self._ours: dict[str, Any] = {
             "token": token,
             "deadline": deadline,
@@ -69,6 +77,8 @@ class HashClient(theirs.HashClient):  # type: ignore[misc]
 
     def get_or_load(self, key: Key, loader: Callable[[], Any], *args: Any, **kwargs: Any) -> Any:
         """As `Client.get_or_load`. While the key's server is being skipped, `loader` just runs."""
+        if kwargs.get("store") is not None or kwargs.get("stale") is not None:
+            return self._get_admitted(key, loader, *args, **kwargs)
         loaded: list[Any] = []
         failed: list[Exception] = []
 
@@ -99,6 +109,41 @@ class HashClient(theirs.HashClient):  # type: ignore[misc]
             client.close()
 
     disconnect_all = close
+
+    def _get_admitted(
+        self,
+        key: Key,
+        loader: Callable[[], Any],
+        expire: int = 0,
+        *,
+        store: str | None = None,
+        stale: Duration | None = None,
+        lease: int = leases.DEFAULT_LEASE_S,
+        deadline: Duration | None = None,
+        best_effort: bool | None = None,
+    ) -> Any:
+        due = self._defaults.resolve(deadline, best_effort)
+        return self._admit(key, loader, expire, terms_of(lease, store, stale), due)
+
+    def _channel(self, key: Key, store: str | None) -> SyncChannel:
+        try:
+            client = self._get_client(key)
+        except MemcacheIllegalInputError:
+            raise
+        except MemcacheError:  # Every server is dead.
+            client = None
+        if not self.clients:
+            raise MemcacheError("there are no servers")
+        # With none alive, any one's serde and prefix will do.
+        own = client or next(iter(self.clients.values()))
+        outages: tuple[type[Exception], ...] = (_Skipped, *outages_of(store, self.ignore_exc))
+        return SyncChannel(own, self._loads, partial(self._guarded, client), outages)
+
+    def _guarded(self, client: Client | None, exchange: Callable[..., Reply], *args: Any) -> Reply:
+        reply = client and self._safely_run_func(client, exchange, None, *args)
+        if not isinstance(reply, Reply):
+            raise _Skipped
+        return reply
 
     def _safely_run_func(
         self, client: Client, func: Callable[..., Any], fallback: Any, /, *args: Any, **kwargs: Any
@@ -142,6 +187,10 @@ class HashClient(theirs.HashClient):  # type: ignore[misc]
             if time.time() - died_at > self.dead_timeout and self._dead_clients.pop(server, None):
                 self._failed_clients.pop(server, None)
                 self.add_server(server)
+
+
+class _Skipped(Exception):
+    """The key's server has failed lately, and was not asked."""
 
 
 class _LoaderFailed(Exception):

@@ -19,10 +19,18 @@ class Runtime(NamedTuple):
     new_signal: Callable[[], Any]
     """Returns a lock, which one caller may wait for and another release."""
     sleep: Callable[[float], object]
+    new_semaphore: Callable[[int], Any]
+    spawn: Callable[[Callable[[], object]], object]
+    """Runs a function in the background."""
 
 
 THREADS = Runtime(
-    threading.current_thread, lambda thread: thread.is_alive(), threading.Lock, time.sleep
+    threading.current_thread,
+    lambda thread: thread.is_alive(),
+    threading.Lock,
+    time.sleep,
+    threading.Semaphore,
+    lambda work: threading.Thread(target=work, daemon=True).start(),
 )
 
 _SEMAPHORE_MODULES = {"gevent": "gevent.lock", "eventlet": "eventlet.semaphore"}
@@ -42,4 +50,6 @@ def _greenlets(library: str) -> Runtime:
         lambda greenlet: not greenlet.dead,
         import_module(_SEMAPHORE_MODULES[library]).Semaphore,
         import_module(library).sleep,
+        import_module(_SEMAPHORE_MODULES[library]).Semaphore,
+        import_module(library).spawn,
     )

@@ -17,6 +17,8 @@ from microfuge.core.deadlines import Deadline
 from microfuge.core.net.memcached import protocol
 from microfuge.core.net.memcached.replies import Reply
 
+MAX_LOADER_LINKS = 512  # one for each caller that waits for a ticket or holds one
+
 _T = TypeVar("_T")
 
 
@@ -25,9 +27,11 @@ class Transport(base.Client):  # type: ignore[misc]
         base.Client.__init__(self, *args, **kwargs)
         self._login = protocol.login_request(token)
         self._pool = Pool(1, 0, threading.Lock, self.socket_module)
+        self._loader_pool = Pool(MAX_LOADER_LINKS, 0, threading.Lock, self.socket_module)
 
     def close(self) -> None:
         self._pool.close()
+        self._loader_pool.close()
 
     disconnect_all = close
 

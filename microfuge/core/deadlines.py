@@ -36,15 +36,15 @@ class _Block(NamedTuple):
 _block: ContextVar[_Block | None] = ContextVar("microfuge.deadline", default=None)
 
 
-def to_seconds(duration: Duration, name: str = "deadline") -> float:
+def to_seconds(
+    duration: Duration, name: str = "deadline", most: float = MAX_BUDGET_SECONDS
+) -> float:
     if isinstance(duration, timedelta):
         duration = duration.total_seconds()
     elif isinstance(duration, bool) or not isinstance(duration, int | float):
         raise TypeError(f"{name} must be seconds or a timedelta, not {duration!r}")
-    if not 0 <= duration <= MAX_BUDGET_SECONDS:
-        raise ValueError(
-            f"{name} must be from 0 to {MAX_BUDGET_SECONDS:g} seconds, not {duration!r}"
-        )
+    if not 0 <= duration <= most:
+        raise ValueError(f"{name} must be from 0 to {most:.0f} seconds, not {duration!r}")
     return duration
 
 
@@ -66,6 +66,11 @@ def deadline(budget: Duration, *, best_effort: bool | None = None) -> Iterator[N
         yield
     finally:
         _block.reset(token)
+
+
+def leave_block() -> None:
+    """For work that outlives the `deadline` block in which it was started, in its own context."""
+    _block.set(None)
 
 
 class Defaults:

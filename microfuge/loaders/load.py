@@ -73,7 +73,7 @@ class Owner(Protocol):
     service: Service
     loop: asyncio.AbstractEventLoop
 
-    def judged(self, reader: Reader, verdict: Verdict) -> None: ...
+    def reject(self, reader: Reader, reason: str) -> None: ...
     def started(self, load: "Load", holder: Reader) -> None: ...
     def ended(self, load: "Load", holder: Reader, ending: Ending) -> None: ...
     def retry(self, reader: Reader) -> None: ...
@@ -143,8 +143,8 @@ class Load:
         self._end_soon(Ending.LEFT)
 
     def _hear(self, reader: Reader, verdict: Verdict) -> None:
-        if reader.load is self:
-            self._owner.judged(reader, verdict)
+        if isinstance(verdict, Rejected) and reader.load is self:
+            self._owner.reject(reader, verdict.reason)
 
     def _take_turn(self) -> None:
         if self._is_ending or self._handle is None:
@@ -217,7 +217,7 @@ class Load:
         for reader in list(self._readers):
             reader.leave_load()
             if was_dropped and reader.deadline.hard:
-                owner.judged(reader, Rejected("would be late"))
+                owner.reject(reader, "would be late")
             else:
                 owner.retry(reader)
 

@@ -3,9 +3,15 @@
 A gateway fetches rejected keys in the background, and so keeps timing a class whose reads it
 rejects. A cache cannot run a loader. After a slow spell of the database, the class would stay
 locked out. So one such read at a time is answered late, in place of being rejected.
+
+A probe follows a pause in which the class was only rejected. After one that is on time the next
+follows at once, until the scheduler's estimate has moved.
 """
 
-PAUSE_SECONDS = 1.0  # of rejections before a probe, and after one that was late
+PAUSE_CALLS = 10  # times the class's latest call, so that probes take little of the store
+SHORTEST_PAUSE_SECONDS = 0.1
+LONGEST_PAUSE_SECONDS = 1.0
+LEAST_BUDGET_SECONDS = 0.001  # a loader's round trips take about this long, so no probe could help
 MAX_CLASSES = 4096  # far above what the scheduler tells apart
 
 StoreClass = tuple[str | None, str]
@@ -16,20 +22,32 @@ class Probes:
 
     def __init__(self) -> None:
         self._due_at: dict[StoreClass, float] = {}
+        self._latest_seconds: dict[StoreClass, float] = {}
 
-    def take(self, own: StoreClass, now: float, lease_seconds: float) -> bool:
+    def take(self, own: StoreClass, now: float, budget: float, lease_seconds: float) -> bool:
         """Say whether a read that was found too slow is to be a probe."""
-        if len(self._due_at) >= MAX_CLASSES:
-            self._due_at.clear()
-        if now < self._due_at.setdefault(own, now + PAUSE_SECONDS):
+        if budget < LEAST_BUDGET_SECONDS:
             return False
-        self._due_at[own] = now + lease_seconds
+        if own not in self._due_at:
+            self._make_room()
+            latest = self._latest_seconds.setdefault(own, LONGEST_PAUSE_SECONDS)
+            pause = max(PAUSE_CALLS * latest, SHORTEST_PAUSE_SECONDS)
+            self._due_at[own] = now + min(pause, LONGEST_PAUSE_SECONDS)
+        if now < self._due_at[own]:
+            return False
+        self._due_at[own] = now + lease_seconds  # in case it never gets its turn
         return True
 
-    def ended(self, own: StoreClass, now: float, *, on_time: bool) -> None:
-        """After a probe that was on time the next follows at once, until the estimate has moved."""
-        self._due_at[own] = now if on_time else now + PAUSE_SECONDS
+    def timed(self, own: StoreClass, now: float, seconds: float, *, recovered: bool) -> None:
+        """Note any load of the class. `recovered` is for a probe that was on time."""
+        self._make_room()
+        self._latest_seconds[own] = seconds
+        if recovered:
+            self._due_at[own] = now
+        else:
+            self._due_at.pop(own, None)
 
-    def admitted(self, own: StoreClass) -> None:
-        """The class is being timed anyway."""
-        self._due_at.pop(own, None)
+    def _make_room(self) -> None:
+        if len(self._latest_seconds) >= MAX_CLASSES:
+            self._latest_seconds.clear()
+            self._due_at.clear()

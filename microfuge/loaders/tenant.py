@@ -10,14 +10,13 @@ from microfuge.cache.protocol.request import Status
 from microfuge.cache.server.call import Call
 from microfuge.cache.server.service import Service
 from microfuge.core.deadlines import Deadline
-from microfuge.core.errors import Rejected
 from microfuge.core.metrics import Sample
 from microfuge.core.settings.schema import TenantSettings
 from microfuge.gateway.outcomes import Outcomes
 from microfuge.loaders.hints import Hint, parse_hint
 from microfuge.loaders.load import Ending, Load, Reader
 from microfuge.loaders.probes import Probes, StoreClass
-from microfuge.scheduler.handle import Scheduler, Verdict
+from microfuge.scheduler.handle import Scheduler
 from microfuge.scheduler.meter import ticket_samples
 from microfuge.scheduler.policy.classifier import UNCLASSED, Classifier
 from microfuge.scheduler.policy.ticket import Kind
@@ -71,12 +70,16 @@ class TenantLoaders:
         """A read's reply is leaving."""
         self._outcomes.count_read(call, "late" if late else "on_time")
 
-    def judged(self, reader: Reader, verdict: Verdict) -> None:
-        """Act on what the scheduler has said of a reader."""
-        if isinstance(verdict, Rejected):
-            self._reject(reader, verdict.reason)
-        elif reader.deadline.hard:
-            self._probes.admitted(_class_of(reader))
+    def reject(self, reader: Reader, reason: str) -> None:
+        """It cannot be on time."""
+        reader.leave_load()
+        reader.call.rejection = reason
+        if reader.deadline.hard and self._waits_on(reader, reason):
+            # It goes behind the admitted reads, which then fare as they would without it.
+            reader.deadline = Deadline(reader.deadline.budget)
+            self.retry(reader)
+        else:
+            self._refuse(reader, reason)
 
     def started(self, load: Load, holder: Reader) -> None:
         """Its reply is only a win token, so the holder's read is counted when the load ends."""
@@ -91,9 +94,8 @@ class TenantLoaders:
         """Count the holder's read."""
         call, seconds = holder.call, load.ended_at - load.started_at
         self._outcomes.meter.store_latency[Kind.READ].add(seconds)
-        if holder.is_probe:
-            on_time = ending is Ending.STORED and seconds < call.deadline
-            self._probes.ended(_class_of(holder), load.ended_at, on_time=on_time)
+        recovered = holder.is_probe and ending is Ending.STORED and seconds < call.deadline
+        self._probes.timed(_class_of(holder), load.ended_at, seconds, recovered=recovered)
         call.counted = holder.hint.is_refresh
         if ending in (Ending.STORED, Ending.DELETED):
             self.replied(call, late=load.ended_at > call.received_at + call.deadline)
@@ -165,23 +167,13 @@ class TenantLoaders:
 
     def _overdue(self, reader: Reader) -> None:
         is_queued = reader.load is not None and reader.load.is_queued
-        self._reject(reader, "would be late" if is_queued else "still loading")
+        self.reject(reader, "would be late" if is_queued else "still loading")
 
     def _put_off(self, reader: Reader) -> None:
         """Answer `Z`. The client asks again if it still wants the value."""
         reader.cancel()
         reader.call.counted = True
         reader.call.finish(Status.DONE, claimed=True)
-
-    def _reject(self, reader: Reader, reason: str) -> None:
-        reader.leave_load()
-        reader.call.rejection = reason
-        if reader.deadline.hard and self._waits_on(reader, reason):
-            # It goes behind the admitted reads, which then fare as they would without it.
-            reader.deadline = Deadline(reader.deadline.budget)
-            self.retry(reader)
-        else:
-            self._refuse(reader, reason)
 
     def _waits_on(self, reader: Reader, reason: str) -> bool:
         if self._rules.shadow:
@@ -191,8 +183,8 @@ class TenantLoaders:
             return False
         call = reader.call
         if reason == "store too slow" and call.key not in self.service.loads:
-            now = time.monotonic()
-            reader.is_probe = self._probes.take(_class_of(reader), now, call.lease_seconds)
+            own, now = _class_of(reader), time.monotonic()
+            reader.is_probe = self._probes.take(own, now, call.deadline, call.lease_seconds)
         waits = reader.is_probe or self._rules.on_reject_for(call.key) == "wait"
         self._outcomes.waited += waits
         return waits

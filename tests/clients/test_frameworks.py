@@ -1,4 +1,5 @@
 import asyncio
+import math
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,12 +7,15 @@ import django
 import pytest
 from aiohttp import ClientPayloadError, web
 from aiohttp.test_utils import TestClient, TestServer
+from django import urls
 from django.conf import settings
 from django.core.cache import caches
 from django.core.signals import request_finished
+from django.http import HttpResponse
+from django.test import AsyncClient, Client
 
 from microfuge import Rejected, deadline
-from microfuge.clients import sync
+from microfuge.clients import asgi, sync
 from microfuge.clients.aiohttp import deadline_middleware
 from microfuge.core.deadlines import Defaults
 from tests.support.relay import Relay
@@ -25,7 +29,12 @@ THEIRS = "django.core.cache.backends.memcached.PyMemcacheCache"
 def backends(stock):
     location = f"127.0.0.1:{stock.port}"
     settings.configure(
-        CACHES={name: {"BACKEND": name, "LOCATION": location} for name in (OURS, THEIRS)}
+        CACHES={name: {"BACKEND": name, "LOCATION": location} for name in (OURS, THEIRS)},
+        MIDDLEWARE=["microfuge.clients.django.DeadlineMiddleware"],
+        MICROFUGE_BUDGET=0.5,
+        MICROFUGE_BUDGET_HEADER="X-Budget-Ms",
+        ROOT_URLCONF=__name__,
+        ALLOWED_HOSTS=["testserver"],
     )
     django.setup()
     return caches
@@ -81,7 +90,39 @@ async def test_djangos_clear_warns_only_where_values_outlive_it(backends, cache)
     assert (value, warning.filename) == ("v", __file__)
 
 
-@pytest.mark.parametrize(
+async def test_djangos_get_or_set_is_admitted_once_a_store_is_named(backends, our_cache, key):
+    location, key = f"127.0.0.1:{our_cache.port}", key.decode()
+    cache = type(backends[OURS])(location, {"OPTIONS": {"store": "db"}})
+    watcher = sync.Client(our_cache.address)
+
+    def tickets():
+        return {"held": watcher.stats()[b"tickets_granted"]}
+
+    async def nothing():
+        return None
+
+    with deadline(0):
+        with pytest.raises(Rejected):
+            cache.get_or_set(key, tickets)
+        with pytest.raises(Rejected):
+            await cache.aget_or_set(key, tickets)
+        assert cache.get_or_set(key + "given", 5) == 5
+    assert cache.get_or_set(key, tickets) == cache.get(key) == {"held": 1}
+    assert await cache.aget_or_set(key, tickets, version=2) == {"held": 1}
+    assert await cache.aget_or_set(key + "none", nothing) is None
+    assert cache.get(key + "none", "absent") is None
+    assert (cache.get_or_set(key + "0", tickets, 0), cache.get(key + "0")) == ({"held": 1}, None)
+
+
+def budget_view(request):
+    if "busy" in request.GET:
+        raise Rejected("overload")
+    return HttpResponse(str(Defaults().resolve().budget))
+
+
+urlpatterns = [urls.path("", budget_view)]
+
+budgets = pytest.mark.parametrize(
     ("path", "header", "status", "text"),
     [
         ("/", None, 200, "0.5"),
@@ -91,6 +132,46 @@ async def test_djangos_clear_warns_only_where_values_outlive_it(backends, cache)
         ("/?busy", None, 503, "rejected: overload"),
     ],
 )
+
+
+@budgets
+async def test_djangos_middleware_sets_the_budget(backends, path, header, status, text):
+    headers = {"X-Budget-Ms": header} if header else {}
+    for response in (
+        Client().get(path, headers=headers),
+        await AsyncClient().get(path, headers=headers),
+    ):
+        assert response.status_code == status
+        assert status == 400 or response.content.decode() == text
+
+
+@budgets
+async def test_the_asgi_middleware_sets_the_budget(path, header, status, text):
+    async def app(scope, receive, send):
+        if "busy" in path:
+            raise Rejected("overload")
+        await send({"type": "http.response.start", "status": 200})
+        await send({"type": "http.response.body", "body": b"%g" % Defaults().resolve().budget})
+
+    scope = {"type": "http", "headers": [(b"x-budget-ms", header.encode())] if header else []}
+    sent = asyncio.Queue()
+    await asgi.DeadlineMiddleware(app, 0.5, header="X-Budget-Ms")(scope, None, sent.put)
+    assert (sent.get_nowait()["status"], sent.get_nowait()["body"].decode()) == (status, text)
+
+
+async def test_the_asgi_middleware_leaves_begun_replies_and_websockets_alone():
+    async def app(scope, receive, send):
+        await send(Defaults().resolve().budget)
+        raise Rejected("overload")
+
+    for kind, budget in (("http", 0.5), ("websocket", math.inf)):
+        sent = asyncio.Queue()
+        with pytest.raises(Rejected):
+            await asgi.DeadlineMiddleware(app, 0.5)({"type": kind, "headers": []}, None, sent.put)
+        assert (sent.get_nowait(), sent.empty()) == (budget, True)
+
+
+@budgets
 async def test_the_middleware_sets_the_budget(path, header, status, text):
     async def handler(request):
         if "busy" in request.query:

@@ -131,7 +131,8 @@ async def test_calls_that_fail_together_count_once_against_their_server(stock, k
 async def test_under_ignore_exc_a_rejected_key_costs_no_other(new_client, when):
     store = HeldStore()
     store.delay = lambda: 0.01
-    async with gateway_server(store, tenants={"default": {"deadlines": {"hot": "1ms"}}}) as gateway:
+    rules = {"deadlines": {"hot": "1ms"}, "on_reject": "error"}
+    async with gateway_server(store, tenants={"default": rules}) as gateway:
         client = new_client(gateway.address, ignore_exc=True)
         await client.get_many("wxyz")
         await client.set("hit", b"v")

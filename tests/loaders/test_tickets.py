@@ -3,6 +3,7 @@ import re
 
 import pytest
 
+from microfuge.cache.server import connection
 from microfuge.core.errors import SettingsError
 from microfuge.core.metrics import Metric
 from microfuge.loaders import probes
@@ -68,7 +69,10 @@ async def test_an_urgent_reader_moves_its_key_up(start):
 
 
 @pytest.mark.parametrize("ending", ["gives back", "deleted", "leaves", "half closes", "lease ends"])
-async def test_a_loader_that_stores_nothing_frees_its_ticket_and_its_key(start, ending):
+async def test_a_loader_that_stores_nothing_frees_its_ticket_and_its_key(
+    start, ending, monkeypatch
+):
+    monkeypatch.setattr(connection, "LINGER_SECONDS", 3600)  # no timer may be what frees it
     _, holder, waiter, watcher = await start()
     reply = await holder.ask(ask(b"k", b"c", lease=1 if ending == "lease ends" else 3600))
     waiter.send(ask(b"k"))
@@ -156,7 +160,7 @@ async def test_a_reload_can_have_rejected_reads_wait(start, rules, counter):
 
 
 async def test_a_slow_spell_does_not_lock_its_class_out(start, monkeypatch):
-    monkeypatch.setattr(probes, "PAUSE_SECONDS", 0.02)
+    monkeypatch.setattr(probes, "LONGEST_PAUSE_SECONDS", 0.02)
     _, wire, *_ = await start()
     for key in (b"k:00", b"k:01", b"k:02"):
         await load(wire, key, 0.15)

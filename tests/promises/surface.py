@@ -18,6 +18,7 @@ MODULES = [
     "microfuge.clients",
     "microfuge.clients.aio",
     "microfuge.clients.aiohttp",
+    "microfuge.clients.asgi",
     "microfuge.clients.django",
     "microfuge.clients.sync",
 ]

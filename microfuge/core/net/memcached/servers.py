@@ -1,14 +1,15 @@
 """Async calls to one server, or to several with each key placed as pymemcache places it.
 
 Reads and writes take separate connections. On a shared one, a gateway would hold every read up
-behind a write that waits for a slow read of its key.
+behind a write that waits for a slow read of its key. Reads that wait for a ticket take others
+again, so that however many there are, the writes that they wait for get through.
 """
 
 import asyncio
 import contextlib
 import os
 import re
-from collections.abc import AsyncIterator, Mapping, Sequence
+from collections.abc import AsyncIterator, Callable, Mapping, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakSet
@@ -25,6 +26,8 @@ from microfuge.core.net.memcached.requests import is_key, write_token
 
 Pending = asyncio.Future[Reply]
 
+MAX_HELD_CONNECTIONS = 32  # they open as needed, and each carries at least 137 calls
+
 _changes_the_item = re.compile(rb"(?:^| )[NRT]").search
 _is_ours_to_set = re.compile(rb"(?:^| )[OPq]|[\r\n]").search
 
@@ -34,6 +37,7 @@ class _Pools(NamedTuple):
 
     reads: list[ConnectionPool]
     writes: list[ConnectionPool]
+    held: list[ConnectionPool]
     guard: AsyncIterator[None]
 
 
@@ -72,7 +76,7 @@ class Servers:
         self._latest: dict[int, tuple[int, MemcachedConnection]] = {}
         self._dialled = 0
         self._pool_size = pool_size
-        self._timeout = timeout
+        self.timeout = timeout
         self._pools: dict[asyncio.AbstractEventLoop, _Pools] = {}
         _everyone.add(self)
 
@@ -122,15 +126,32 @@ class Servers:
         loop = asyncio.get_running_loop()
         pools = self._pools.get(loop) or self._start(loop)
         if timeout is None:
-            timeout = self._timeout
+            timeout = self.timeout
         pool = (pools.writes if read_by is None else pools.reads)[server]
         return pool.submit(request, read_by, timeout)
+
+    def send_held(
+        self,
+        server: int,
+        line: bytes,
+        read_by: Deadline,
+        seconds: float,
+        on_unheard: Callable[[Reply], None],
+    ) -> Pending:
+        """Send an `mg` line, without its end, whose reply the server may hold for `seconds`.
+
+        That may win a lease, so it goes to `on_unheard` if its caller has left.
+        """
+        loop = asyncio.get_running_loop()
+        pools = self._pools.get(loop) or self._start(loop)
+        timeout = None if self.timeout is None else self.timeout + seconds
+        return pools.held[server].submit(line, read_by, timeout, on_unheard)
 
     async def close(self) -> None:
         """Calls under way still finish, and a later call connects again."""
         for loop, pools in self._pools.copy().items():
             self._pools.pop(loop, None)
-            for pool in {*pools.reads, *pools.writes}:
+            for pool in {*pools.reads, *pools.writes, *pools.held}:
                 with contextlib.suppress(RuntimeError):  # Its loop is closed.
                     loop.call_soon_threadsafe(pool.close)
         await asyncio.sleep(0)
@@ -150,10 +171,11 @@ class Servers:
         reads = writes = [ConnectionPool(each, 1) for each in self._dials]
         if self._pool_size > 1:
             reads = [ConnectionPool(each, self._pool_size - 1) for each in self._dials]
-        guard = _close_at_end({*reads, *writes})
+        held = [ConnectionPool(each, MAX_HELD_CONNECTIONS) for each in self._dials]
+        guard = _close_at_end({*reads, *writes, *held})
         with contextlib.suppress(StopIteration):
             anext(guard).__await__().send(None)
-        pools = self._pools[loop] = _Pools(reads, writes, guard)
+        pools = self._pools[loop] = _Pools(reads, writes, held, guard)
         return pools
 
 
