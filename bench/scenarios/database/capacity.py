@@ -37,7 +37,7 @@ async def measure_capacity(case: Case, url: str, seconds: float) -> Capacity:
     """Time the classes one read at a time, and then saturate the server with the case's mix."""
     case = replace(case, cached=False)
     async with AsyncExitStack() as stack:
-        pool = await Deployment(case, url, {}, stack).pool(CLIENTS, case.classes)
+        pool = await Deployment(case, url, {}, stack, []).pool(CLIENTS, case.classes)
         pools = Pools(case, dict.fromkeys(case.classes, pool))
         costs = {each: await _cost(pools, each, COST_SHARE * seconds) for each in case.classes}
         return Capacity(await _throughput(pools, seconds), costs)

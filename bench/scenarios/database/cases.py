@@ -1,7 +1,7 @@
 """What each case offers: its keys, its queries, and when its requests come."""
 
 import heapq
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from random import Random
 from typing import NamedTuple
@@ -15,6 +15,8 @@ LOADS = (0.5, 0.9, 1.2, 1.5, 2.0, 3.0)
 DEARER = 10
 EXPIRY_SECONDS = 2.0
 """Short, so that a cache is as full as it will get when the warm-up ends."""
+RECOVERY_SECONDS = 2.0
+"""Scored after a cache is emptied. A longer window would hide a bad start."""
 WRITE_SHARE = 0.05
 ZIPFIAN_KEYS = shop.ITEMS
 """In each class."""
@@ -50,11 +52,17 @@ class Case:
     cached: bool = False
     dearer: bool = False
     locks: bool = False
+    emptied: bool = False
+    """The cache is flushed as the window opens."""
 
     @property
     def classes(self) -> Sequence[QueryClass]:
         """All that are offered."""
         return (self.protected, *self.mix) if self.protected else self.mix
+
+    def window(self, seconds: float) -> float:
+        """How long is scored, if `seconds` is asked for."""
+        return min(seconds, RECOVERY_SECONDS) if self.emptied else seconds
 
     def store_queries(self) -> dict[str, str]:
         """The gateway's `store.queries`."""
@@ -71,6 +79,10 @@ class Case:
     def argument_of(self, key: bytes) -> int | str:
         """The `$1` of the key's query."""
         return key.decode() if self.hashed else int(key.partition(b":")[2])
+
+    def warm_ups(self, classes: Iterable[QueryClass]) -> dict[str, int | str]:
+        """Each class's query, and an argument to run it with."""
+        return {self.queries[x]: self.argument_of(next(self.keys(x, "warm-up"))) for x in classes}
 
     def keys(self, query_class: QueryClass, seed: str) -> Iterator[bytes]:
         """An endless run of the class's keys."""
@@ -116,6 +128,7 @@ CASES = {
     for case in (
         Case("misses", "Every read misses"),
         Case("zipfian", "Zipfian keys that expire, and 5% writes", cached=True),
+        Case("emptied", "The cache has just been emptied", (1.0,), cached=True, emptied=True),
         Case(
             "hashes",
             "Keys are hashes",

@@ -21,6 +21,8 @@ from microfuge.bench.scenarios.database.pools import Writer, open_pool
 from microfuge.bench.scenarios.database.shop import ITEM, QueryClass
 from microfuge.bench.scenarios.database.systems import Deployment, System, Targets
 from microfuge.bench.workloads import DEFAULT_MIX, Kind, Operation
+from microfuge.clients.aio import Client
+from microfuge.core.units import Address
 
 CALM_LOAD = 0.5
 MAX_WARM_UP_SECONDS = 1.0
@@ -46,7 +48,7 @@ class Timeline(NamedTuple):
         """For a window of `seconds`. Short runs have short warm-ups."""
         half = min(MAX_WARM_UP_SECONDS, seconds / 2)
         start = 2 * half + (min(MAX_SETTLING_SECONDS, seconds) if case.dearer else 0)
-        return cls(half, 2 * half, start, start + seconds)
+        return cls(half, 2 * half, start, start + case.window(seconds))
 
     def phases(self, rate: float, load: float) -> list[Phase]:
         """The load outlasts the window, so that its last reads meet no emptier a server."""
@@ -100,12 +102,12 @@ class Run:
         await database.scale_stars(1)
         known_costs = dict(self.costs_before)
         async with AsyncExitStack() as stack:
-            deployment = Deployment(self.case, database.url, known_costs, stack)
+            deployment = Deployment(self.case, database.url, known_costs, stack, [])
             targets = await self._with_writes(deployment, await system.start(deployment))
             score = _Score(self)
             locker = [database.hold_locks()] if self.case.locks else []
             async with _in_background(self._offer(targets, score), *locker):
-                await self._watch(database, known_costs, score)
+                await self._watch(database, deployment, known_costs, score)
                 score.closed = True
                 # Hanging up first spares the server a request to cancel each query.
                 await stack.aclose()
@@ -133,7 +135,11 @@ class Run:
         await generator.open_loop(schedule)
 
     async def _watch(
-        self, database: Database, known_costs: dict[QueryClass, float], score: "_Score"
+        self,
+        database: Database,
+        deployment: Deployment,
+        known_costs: dict[QueryClass, float],
+        score: "_Score",
     ) -> None:
         began = time.monotonic()
 
@@ -145,6 +151,8 @@ class Run:
             await database.scale_stars(DEARER)
             known_costs.update(self.capacity.costs)
         await sleep_until(self.timeline.scored_from)
+        for address in deployment.caches if self.case.emptied else ():
+            await _flush(address)
         before = await database.completed()
         await sleep_until(self.timeline.scored_until)
         after = await database.completed()
@@ -197,6 +205,11 @@ async def _in_background(*work: Coroutine[Any, Any, None]) -> AsyncIterator[None
     for ending in endings:
         if isinstance(ending, Exception):
             raise ending
+
+
+async def _flush(address: Address) -> None:
+    async with Client(*address) as client:
+        await client.flush_all()
 
 
 def _kind(write: bool) -> Kind:

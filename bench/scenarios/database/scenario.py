@@ -61,7 +61,7 @@ class DatabaseScenario:
             for system in (*self.systems[first:], *self.systems[:first]):
                 self.progress.step(f"{case.name}: {system.name} at {load:g}, run {repeat + 1}")
                 results[Point(load, system)].append(await run.measure(system, database))
-        figures.add_case(report, case, results, self.seconds)
+        figures.add_case(report, case, results, case.window(self.seconds))
 
     async def _plan(self, case: Case, database: Database, load: float, seed: str) -> Run:
         before = capacity = await self._capacity(case, database, 1)

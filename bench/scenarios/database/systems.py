@@ -12,13 +12,16 @@ from typing import NamedTuple
 
 from microfuge.bench.load.targets.base import Target
 from microfuge.bench.load.targets.memcached import Memcached
+from microfuge.bench.scenarios.database import application
 from microfuge.bench.scenarios.database.cases import EXPIRY_SECONDS, Case
 from microfuge.bench.scenarios.database.pools import CacheAside, Pool, Pools, open_pool
 from microfuge.bench.scenarios.database.shop import QueryClass
 from microfuge.bench.scenarios.harness import processes
-from microfuge.report.svg import BLUE, GREEN, ORANGE
+from microfuge.core.units import Address
+from microfuge.report.svg import BLUE, GREEN, ORANGE, PINK
 
 PLAIN_CONNECTIONS = 10
+APPLICATIONS = 4
 MEMCACHED_MB = 64
 """The gateway's default. Both hold every key."""
 
@@ -34,13 +37,12 @@ class Deployment(NamedTuple):
     """Of each class alone, in seconds. It changes when a class does."""
     stack: AsyncExitStack
     """Whatever the system enters here ends with the run."""
+    caches: list[Address]
+    """The system adds its own, for the case that empties them."""
 
     async def pool(self, size: int, classes: Iterable[QueryClass]) -> Pool:
         """Open a pool whose connections have each run the classes' queries."""
-        warm_ups = {
-            self.case.queries[each]: self.case.argument_of(next(self.case.keys(each, "warm-up")))
-            for each in classes
-        }
+        warm_ups = self.case.warm_ups(classes)
         return await self.stack.enter_async_context(open_pool(self.url, size, warm_ups))
 
 
@@ -70,33 +72,60 @@ async def _beside_memcached(deployment: Deployment, target: Target) -> Targets:
     if deployment.case.cached:
         enter = deployment.stack.enter_async_context
         address = await enter(processes.memcached(MEMCACHED_MB))
+        deployment.caches.append(address)
         target = CacheAside(await enter(Memcached(address, "classic")), target)
     return dict.fromkeys(deployment.case.classes, target)
 
 
 async def _gateway(deployment: Deployment) -> Targets:
     case, stack = deployment.case, deployment.stack
-    tokens = {each: secrets.token_hex(16) for each in case.classes if case.protected}
-    file = stack.enter_context(tempfile.NamedTemporaryFile("w", suffix=".toml"))  # noqa: SIM115
-    file.write(_gateway_settings(deployment, tokens))
-    file.flush()
-    enter = stack.enter_async_context
-    address = await enter(processes.microfuge("serve", "--config", file.name))
+    tokens, enter = _tokens(case), stack.enter_async_context
+    address = await _server(deployment, "serve", _gateway_settings(deployment), tokens)
     if not tokens:
         return dict.fromkeys(case.classes, await enter(Memcached(address)))
     return {each: await enter(Memcached(address, token=x.encode())) for each, x in tokens.items()}
 
 
-def _gateway_settings(deployment: Deployment, tokens: Mapping[QueryClass, str]) -> str:
+async def _loaders(deployment: Deployment) -> Targets:
+    case, enter = deployment.case, deployment.stack.enter_async_context
+    tokens = _tokens(case)
+    cache = await _server(deployment, "cache", [], tokens)
+    by_name = {each.name: token for each, token in tokens.items()}
+    command = application.command(case, deployment.url, cache, by_name)
+    targets = []
+    for _ in range(APPLICATIONS):
+        address = await enter(processes.server("the application", command))
+        targets.append(await enter(Memcached(address, connections=1)))
+    writer = await enter(Memcached(address, connections=1))
+    return dict.fromkeys(case.classes, application.InTurn(targets, writer))
+
+
+def _tokens(case: Case) -> dict[QueryClass, str]:
+    return {each: secrets.token_hex(16) for each in case.classes if case.protected}
+
+
+async def _server(
+    deployment: Deployment, role: str, lines: list[str], tokens: Mapping[QueryClass, str]
+) -> Address:
+    """Start MicroFuge with those lines of settings, and a tenant for each token."""
+    stack = deployment.stack
+    tenants = [f'[tenants.{each.name}]\ntoken = "{token}"' for each, token in tokens.items()]
+    file = stack.enter_context(tempfile.NamedTemporaryFile("w", suffix=".toml"))  # noqa: SIM115
+    file.write("\n".join([*lines, *tenants]))
+    file.flush()
+    address = await stack.enter_async_context(processes.microfuge(role, "--config", file.name))
+    deployment.caches.append(address)
+    return address
+
+
+def _gateway_settings(deployment: Deployment) -> list[str]:
     # A JSON string is a TOML string too.
     lines = ["[store]", f"url = {json.dumps(deployment.url)}", "[store.queries]"]
     queries = deployment.case.store_queries()
     lines += [f"{json.dumps(prefix)} = {json.dumps(sql)}" for prefix, sql in queries.items()]
     if deployment.case.cached:
         lines += ["[cache]", f'fill_ttl = "{EXPIRY_SECONDS:g}s"']
-    for query_class, token in tokens.items():
-        lines += [f"[tenants.{query_class.name}]", f'token = "{token}"']
-    return "\n".join(lines)
+    return lines
 
 
 SYSTEMS = {
@@ -105,5 +134,6 @@ SYSTEMS = {
         System("plain", f"a plain pool of {PLAIN_CONNECTIONS}", ORANGE, _plain),
         System("careful", "careful pools", GREEN, _careful),
         System("gateway", "the gateway", BLUE, _gateway),
+        System("loaders", "loaders with tickets", PINK, _loaders),
     )
 }

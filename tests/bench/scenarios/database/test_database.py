@@ -29,7 +29,7 @@ def by_class(point, figure):
 
 def test_every_system_is_offered_the_same_reads_and_postgresql_counts_them(tmp_path):
     points = scenario(tmp_path, "--cases hashes --loads 0.5 --seconds 0.6")["hashes"]["points"]
-    assert [point["system"] for point in points] == ["plain", "careful", "gateway"]
+    assert [point["system"] for point in points] == ["plain", "careful", "gateway", "loaders"]
     for point in points:
         assert by_class(point, "offered") == by_class(points[0], "offered")
         assert point["missed"] < 1
@@ -46,9 +46,9 @@ def test_a_plain_pool_collapses_and_a_class_becomes_dearer(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("case", ["zipfian", "locks"])
+@pytest.mark.parametrize("case", ["zipfian", "locks", "emptied"])
 def test_reads_are_answered_beside_writes_and_locks(tmp_path, case):
-    flags = f"--cases {case} --systems careful,gateway --loads 0.5 --seconds 0.6"
+    flags = f"--cases {case} --systems careful,gateway,loaders --loads 0.5 --seconds 0.6"
     assert all(point["missed"] < 1 for point in scenario(tmp_path, flags)[case]["points"])
 
 
