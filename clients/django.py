@@ -15,8 +15,6 @@ from django.core.exceptions import BadRequest
 from django.db import connections
 from django.http import HttpRequest, HttpResponse
 
-from microfuge.clients import leases
-from microfuge.clients.admission import terms_of
 from microfuge.clients.budgets import Budget
 from microfuge.clients.sync import Client, HashClient, MemcacheError
 from microfuge.core.deadlines import deadline
@@ -29,6 +27,7 @@ DEFAULT_BUDGET_S = 1.0  # about when a visitor starts to notice the wait
 # Django makes a backend for each thread and each async request. They share clients, by settings.
 _clients: list[tuple[object, HashClient]] = []
 _lock = threading.Lock()
+_LOADING = ("store", "stale")
 
 
 class MicroFugeCache(PyMemcacheCache):  # type: ignore[misc]
@@ -37,17 +36,17 @@ class MicroFugeCache(PyMemcacheCache):  # type: ignore[misc]
     Two more are for `get_or_set`: the `store` that its callables use, and `stale`.
     """
 
-    def __init__(self, server: Any, params: dict[str, Any]) -> None:
-        super().__init__(server, params)
-        self._loading = {name: self._options.pop(name, None) for name in ("store", "stale")}
-        terms_of(leases.DEFAULT_LEASE_S, **self._loading)  # only to check them
+    @cached_property
+    def _loading(self) -> dict[str, Any]:
+        return {name: self._options[name] for name in _LOADING if name in self._options}
 
     @cached_property
     def _cache(self) -> HashClient:
-        servers, options = list(self.client_servers), {"use_pooling": True} | self._options
+        given = {name: value for name, value in self._options.items() if name not in _LOADING}
+        servers, options = list(self.client_servers), {"use_pooling": True} | given
         with _lock:
-            for given, client in _clients:
-                if given == (servers, options):
+            for known, client in _clients:
+                if known == (servers, options):
                     return client
             client = HashClient(servers, **options)
             _clients.append(((servers, options), client))
@@ -94,7 +93,7 @@ class MicroFugeCache(PyMemcacheCache):  # type: ignore[misc]
         """Django calls this after every request. The connections stay open for the next."""
 
     def _is_loader(self, default: Any) -> bool:
-        return callable(default) and any(self._loading.values())
+        return callable(default) and any(each is not None for each in self._loading.values())
 
 
 class DeadlineMiddleware:

@@ -134,7 +134,7 @@ async def test_under_ignore_exc_a_rejected_key_costs_no_other(new_client, when):
     rules = {"deadlines": {"hot": "1ms"}, "on_reject": "error"}
     async with gateway_server(store, tenants={"default": rules}) as gateway:
         client = new_client(gateway.address, ignore_exc=True)
-        await client.get_many("wxyz")
+        await client.get_many([f"hot{n}" for n in range(4)], deadline=10)
         await client.set("hit", b"v")
         store.preload(b"hot", b"v")
         assert await client.get_many(["hot", "hit"], **when) == {"hit": b"v"}
