@@ -11,6 +11,9 @@ from microfuge.stores.base import Store
 
 log = logging.getLogger(__name__)
 
+MAX_WATCHFUL = 32
+"""Each feed takes some processor time to keep in step. Tenants beyond so many let theirs rest."""
+
 
 class Feeds:
     """Tenants that are set apart by prefixes share the store's one feed. Others have their own."""
@@ -22,6 +25,7 @@ class Feeds:
         self._refusal: FeedRefused | None = None
         self._followers: dict[str, tuple[Follower, bytes]] = {}
         """By tenant, with the prefix of its keys in that feed."""
+        self._attached: dict[str, Copies] = {}
         self._said: set[str] = set()
 
     async def open(self) -> None:
@@ -56,6 +60,7 @@ class Feeds:
             except FeedRefused as error:
                 refusal = refusal or error
                 continue
+            follower.may_rest = len(self._followers) >= MAX_WATCHFUL
             self._followers[tenant] = follower, b""
             if refusal:
                 self._say_once(f"hearing only of other gateways' writes, by scheduler: {refusal}")
@@ -66,14 +71,20 @@ class Feeds:
     def attach(self, tenant: str, copies: Copies) -> None:
         """Keep the tenant's copies in step with its feed."""
         if found := self._followers.get(tenant):
-            found[0].add(found[1], copies)
+            follower, prefix = found
+            follower.add(prefix, copies)
+            self._attached[tenant] = copies
 
     async def remove(self, tenants: list[str]) -> None:
         """Their writes must have ended, so that each has been announced."""
-        gone = [self._followers.pop(name) for name in tenants if name in self._followers]
-        for follower, prefix in gone:
-            follower.remove(prefix)
-        await asyncio.gather(*(each.close() for each, _ in gone if each is not self._common))
+        own = []
+        for name in self._followers.keys() & tenants:
+            follower, prefix = self._followers.pop(name)
+            if copies := self._attached.pop(name, None):
+                follower.remove(prefix, copies)
+            if follower is not self._common:
+                own.append(follower)
+        await asyncio.gather(*(follower.close() for follower in own))
 
     def counters(self, tenant: str) -> dict[str, int]:
         """Return those of the tenant's feed, or none if it follows none."""

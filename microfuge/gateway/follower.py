@@ -16,6 +16,9 @@ Cut off
 
 Refused
     The store has taken the feed away. Copies last for `fill_ttl`, as they do without one.
+
+A gateway may have a feed for each of thousands of tenants. Such a follower *rests* until a read
+wakes it: its timer runs so seldom that it seems to itself to have been paused.
 """
 
 import asyncio
@@ -42,6 +45,7 @@ SILENCE_SECONDS = 3.0  # after which a feed is taken to be cut
 OPEN_SECONDS = 5.0
 FIRST_RETRY_SECONDS, LAST_RETRY_SECONDS = 0.02, 1.0
 REFUSED_RETRY_SECONDS = 60.0
+WAKE_SECONDS, RESTING_TICK_SECONDS = 30.0, 5.0
 SHARE_READS_SECONDS = 0.5
 """Out of step, a miss joins no store read that is older than about this."""
 
@@ -51,10 +55,11 @@ class Follower(Following):
 
     def __init__(self, feed: Feed, shared: tuple[bytes, ...] = ()) -> None:
         self.counters = {"feed_up": 0, "feed_changes": 0, "feed_gaps": 0}
+        self.may_rest = False
         self._feed = feed
         self._shared = shared
-        self._tenants: dict[bytes, Copies] = {}
-        """By the prefix of their keys in the feed."""
+        self._tenants: dict[bytes, list[Copies]] = {}
+        """By the prefix of their keys in the feed, which two may share during a reload."""
         self._prefix_lengths: list[int] = []
         self._is_up = False
         self._whole_since = math.inf
@@ -64,6 +69,8 @@ class Follower(Following):
         """For each gap that the copies have yet to be ended for, when they must end."""
         self._next_sync: asyncio.Future[None] | None = None
         self._is_stalled = False
+        self._rests_at = -math.inf
+        self._timer: asyncio.TimerHandle | None = None
         self._hurry = asyncio.Event()
         self._tasks: set[asyncio.Task[None]] = set()
 
@@ -75,10 +82,14 @@ class Follower(Following):
             raise
         except StoreError as error:
             _warn_of_cut(error)
-        self._tasks |= set(map(asyncio.create_task, (self._follow(), self._tick_forever())))
+        self._tasks.add(asyncio.create_task(self._follow()))
+        self._tick()
 
     async def close(self) -> None:
         """Stop following."""
+        self.may_rest = False
+        if self._timer:
+            self._timer.cancel()
         for task in self._tasks:
             task.cancel()
         await asyncio.gather(*self._tasks, return_exceptions=True)
@@ -86,37 +97,41 @@ class Follower(Following):
 
     def add(self, prefix: bytes, copies: Copies) -> None:
         """Keep a tenant's copies in step from now on."""
-        self._tenants[prefix] = copies
-        self._prefix_lengths = sorted({*map(len, self._tenants)}, reverse=True)
+        self._tenants.setdefault(prefix, []).append(copies)
+        self._prefix_lengths = sorted({*self._prefix_lengths, len(prefix)})
         copies.follow(self)
         copies.table.trusted_until = self._lease(time.monotonic())
 
-    def remove(self, prefix: bytes) -> None:
+    def remove(self, prefix: bytes, copies: Copies) -> None:
         """The tenant has gone."""
-        self._tenants.pop(prefix, None)
+        self._tenants[prefix].remove(copies)
+        if not self._tenants[prefix]:
+            del self._tenants[prefix]
+
+    def _all_copies(self) -> list[Copies]:
+        return [copies for sharing in self._tenants.values() for copies in sharing]
 
     # For the feed.
 
     def changed(self, key: bytes) -> None:
         self.counters["feed_changes"] += 1
         if key.startswith(self._shared):
-            for each in self._tenants.values():
+            for each in self._all_copies():
                 each.changed(key)
         for length in self._prefix_lengths:
-            if copies := self._tenants.get(key[:length]):
+            for copies in self._tenants.get(key[:length], ()):
                 copies.changed(key[length:])
-                break
 
     def cleared(self) -> None:
         self._start_afresh()
-        for copies in self._tenants.values():
+        for copies in self._all_copies():
             copies.table.clear()
 
     def missed(self) -> None:
         self.counters["feed_gaps"] += 1
         now = time.monotonic()
         self._notice_pause(now)
-        self._end_copies(self._synced_at + MAX_LAG_SECONDS if self._is_awake else now)
+        self._end_copies(self._synced_at + MAX_LAG_SECONDS if self._has_caught_up else now)
 
     # For the pipeline.
 
@@ -124,6 +139,7 @@ class Follower(Following):
         return math.inf if asked_at >= self._whole_since else asked_at + MAX_LAG_SECONDS
 
     def catch_up(self) -> "asyncio.Future[None] | None":
+        self._wake()
         if self._is_stalled or not self._is_up:
             return None
         self._notice_pause(time.monotonic())
@@ -135,6 +151,7 @@ class Follower(Following):
         return self._next_sync
 
     def announce(self, key: bytes) -> None:
+        self._wake()
         self._feed.announce(key)
 
     # Staying in step.
@@ -144,12 +161,14 @@ class Follower(Following):
             try:
                 while self._is_up:
                     with suppress(TimeoutError):
-                        await asyncio.wait_for(self._hurry.wait(), SYNC_SECONDS)
+                        async with asyncio.timeout(None if self._is_resting else SYNC_SECONDS):
+                            await self._hurry.wait()
                     await self._sync()
             except Exception as error:
                 _warn_of_cut(error)
                 self._is_up, self.counters["feed_up"] = False, 0
                 self.missed()
+                self._tick()
                 await self._unsubscribe()
             await self._subscribe_again()
             log.info("the feed of changes is back")
@@ -211,16 +230,28 @@ class Follower(Following):
 
     # The lease.
 
-    async def _tick_forever(self) -> None:
-        while True:
-            self._review()
-            await asyncio.sleep(TICK_SECONDS)
+    def _tick(self) -> None:
+        if self._timer:
+            self._timer.cancel()
+        self._review()
+        seconds = RESTING_TICK_SECONDS if self._is_resting else TICK_SECONDS
+        self._timer = asyncio.get_running_loop().call_later(seconds, self._tick)
+
+    @property
+    def _is_resting(self) -> bool:
+        return self.may_rest and self._is_up and time.monotonic() > self._rests_at
+
+    def _wake(self) -> None:
+        was_resting, self._rests_at = self._is_resting, time.monotonic() + WAKE_SECONDS
+        if was_resting:
+            self._hurry.set()
+            self._tick()
 
     def _review(self) -> None:
         now = time.monotonic()
         self._notice_pause(now)
         lease = self._lease(now)
-        for copies in self._tenants.values():
+        for copies in self._all_copies():
             copies.table.trusted_until = lease
         is_cut_off = self._whole_since == math.inf
         is_behind = self._is_up and now > self._synced_at + MAX_LAG_SECONDS - SHARE_READS_SECONDS
@@ -234,15 +265,15 @@ class Follower(Following):
         self._ticked_at = now
 
     @property
-    def _is_awake(self) -> bool:
-        """Whether it has caught up since this process last stood still."""
+    def _has_caught_up(self) -> bool:
+        """Since this process last stood still."""
         return self._synced_at >= self._woke_at
 
     def _lease(self, now: float) -> float:
         old = min(self._old_leases, default=math.inf)
         if not self._is_up:
             return old
-        if not self._is_awake:
+        if not self._has_caught_up:
             return -math.inf
         return min(old, self._synced_at + MAX_LAG_SECONDS, now + PAUSE_SECONDS)
 
@@ -255,7 +286,7 @@ class Follower(Following):
 
     def _outdate_reads(self, now: float) -> None:
         self._outdated_at = now
-        for copies in self._tenants.values():
+        for copies in self._all_copies():
             copies.reads.outdate_all()
 
     def _end_copies(self, latest: float) -> None:
@@ -272,7 +303,7 @@ class Follower(Following):
         while self._old_leases:
             now, latest = time.monotonic(), self._old_leases[0]
             earliest = min(latest, (now + latest) / 2)  # which leaves time for renewals
-            for copies in list(self._tenants.values()):
+            for copies in self._all_copies():
                 scan = EndEarly(copies.table, earliest, latest)
                 while scan.step(now):
                     await asyncio.sleep(0)

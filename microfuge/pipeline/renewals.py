@@ -98,13 +98,12 @@ class Renewals:
         _, ends_at, used_second = self._table.describe(due.key, now) or (0, None, 0)
         if ends_at != due.ends_at:
             return  # It has been renewed, written or dropped.
-        left = due.ends_at - due.hit_at
         if not due.is_last:
-            at = due.hit_at + SECOND_TRY_AT * left
+            at = due.hit_at + SECOND_TRY_AT * (due.ends_at - due.hit_at)
             heapq.heappush(self._planned, due._replace(at=at, is_last=True))
             if len(self._reading) < MAX_SPARE_READS:
                 self._fetch(due, Deadline(due.budget), now)
-        elif used_second >= int(due.hit_at + left / 2) and len(self._reading) < MAX_READS:
+        elif used_second >= int((due.hit_at + due.at) / 2) and len(self._reading) < MAX_READS:
             self._fetch(due, Deadline(due.budget, due.ends_at), now)
 
     def _fetch(self, due: _Try, deadline: Deadline, now: float) -> None:

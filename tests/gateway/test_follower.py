@@ -4,10 +4,11 @@ import time
 import pytest
 
 from microfuge.core.feed import FeedRefused
-from microfuge.gateway import follower
+from microfuge.gateway import feeds, follower
 from microfuge.pipeline import local_cache
 from tests.support.feeds import FedStore, catch_up, until_read
-from tests.support.wire import set_command, until, value_reply
+from tests.support.servers import gateway_server
+from tests.support.wire import connect, set_command, settings_for, until, value_reply
 
 
 @pytest.fixture
@@ -123,4 +124,30 @@ async def test_a_flood_of_changes_is_not_remembered(store, gateway, monkeypatch)
     for number in range(1000):
         store.changes.listener.changed(b"%d" % number)
     assert (await wire.stats())["curr_items"] == 0
-    assert len(store.changes.listener._tenants[b""].cache._changed) == 10
+    assert len(store.changes.listener._tenants[b""][0].cache._changed) == 10
+
+
+async def test_a_resting_feed_catches_up_before_a_copy_is_served(store, gateway, monkeypatch):
+    monkeypatch.setattr(feeds, "MAX_WATCHFUL", 0)
+    monkeypatch.setattr(follower, "WAKE_SECONDS", 0.01)
+    monkeypatch.setattr(follower, "CATCH_UP_SECONDS", 10)
+    store.uses_prefixes = False
+    wire, _ = await gateway()
+    await wire.ask(set_command(b"k", b"old") + set_command(b"same", b"v"))
+    await asyncio.sleep(2 * follower.SYNC_SECONDS)
+    store.change(b"k", b"new")
+    await asyncio.sleep(1.5 * follower.SYNC_SECONDS)
+    assert store.changes.unreported
+    assert await wire.ask(b"get k\r\nget same\r\n") == (
+        value_reply(b"k", b"new") + value_reply(b"same", b"v")
+    )
+    assert store.keys_of("get") == [b"k"]
+
+
+async def test_a_tenant_that_takes_over_a_removed_ones_prefix_is_followed(store):
+    async with gateway_server(store, tenants={"old": {"store_prefix": "p:"}}) as server:
+        await server.reload(settings_for(tenants={"new": {"store_prefix": "p:"}}))
+        async with connect(server.address) as wire:
+            await wire.ask(set_command(b"k", b"v"))
+            store.changes.listener.changed(b"p:k")
+            assert await wire.ask(b"me k\r\n") == b"EN\r\n"

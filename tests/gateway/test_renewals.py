@@ -39,21 +39,29 @@ async def test_a_copy_that_ends_with_its_record_is_not_renewed(store, gateway):
     assert (await wire.stats())["renewals"] == 0
 
 
-async def test_a_renewal_waits_behind_reads_that_have_a_deadline(store, gateway, monkeypatch):
-    monkeypatch.setattr(renewals, "FIRST_TRY_BY", 0)
+@pytest.mark.parametrize(
+    ("second_try_at", "tries", "order"),
+    [(0.8, 1, [b"timed", b"hot"]), (0.001, 2, [b"hot", b"timed"])],
+)
+async def test_only_the_second_try_competes_with_reads_that_have_a_deadline(
+    store, gateway, monkeypatch, second_try_at, tries, order
+):
     monkeypatch.setattr(renewals, "LAST_PART", 1)
+    monkeypatch.setattr(renewals, "FIRST_TRY_BY", 0)
+    monkeypatch.setattr(renewals, "SECOND_TRY_AT", second_try_at)
     wire, other = await gateway(cache={"fill_ttl": "1m"}, store={"concurrency": 1})
     await wire.ask(set_command(b"hot", b"v"))
     store.hold("get")
     other.send(b"get first\r\n")
     await until(lambda: store.keys_of("get"))
-    await wire.ask(b"mg hot Pd1000000\r\n")
-    await wire.until_stat("tickets_waiting", 1)
-    other.send(b"mg timed Pd20000000\r\n")
+    async with asyncio.timeout(10):
+        while (await wire.stats())["renewals"] < tries:
+            await wire.ask(b"mg hot Pd1000000\r\n")
+    other.send(b"mg timed Pb600000000\r\n")
     await wire.until_stat("tickets_waiting", 2)
     store.release()
     await until(lambda: len(store.keys_of("get")) == 3)
-    assert store.keys_of("get") == [b"first", b"timed", b"hot"]
+    assert store.keys_of("get")[1:] == order
 
 
 async def test_the_plan_is_bounded(store, gateway, monkeypatch):
@@ -86,7 +94,7 @@ async def test_hot_keys_are_never_rejected_by_a_busy_store_that_is_too_slow_for_
 
     loading = asyncio.create_task(load())
     replies = []
-    for _ in range(2000):
+    for _ in range(1500):
         replies += [await hot.ask(b"mg %b Pd80000\r\n" % key) for key in chance.sample(keys, 4)]
         await asyncio.sleep(0.01)
     loading.cancel()

@@ -12,7 +12,7 @@ from microfuge.cli.options import option
 
 @click.command()
 @names_option("--cases", CASES)
-@option("--seconds", type=click.FloatRange(0.1, 600), default=8.0, help="Of each measurement.")
+@option("--seconds", type=click.FloatRange(0.1, 600), default=7.0, help="Of each measurement.")
 @option("--seed", default=1, help="The same seed causes the same faults.")
 @report_options
 def gateways(cases: list[str], seconds: float, seed: int, **options: Any) -> None:

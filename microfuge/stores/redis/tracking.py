@@ -198,7 +198,8 @@ class TrackingFeed(Feed):
             return reply
         if isinstance(reply, exceptions.NoPermissionError):
             raise FeedRefused(f"Redis at {self._address} does not permit this user {feature}")
-        if reason := refusal(reply):
+        # A proxy that does not know HELLO's way of logging in answers that a login is required.
+        if (reason := refusal(reply)) and not str(reply).startswith("Authentication required"):
             raise self._failure(reason)
         raise FeedRefused(f"Redis at {self._address} does not offer {feature}")
 

@@ -4,6 +4,7 @@ import contextlib
 import pytest
 
 from microfuge.clients import Record, open_store
+from microfuge.stores.redis import recent
 from microfuge.stores.redis import replicas as redis_replicas
 from tests.support.processes import free_port
 from tests.support.redis_nodes import PASSWORD, Node, new_key
@@ -62,8 +63,10 @@ async def test_replicas_serve_while_the_primary_hangs(store, replicated, key):
 
 
 async def test_a_gateway_reads_replicas_writes_the_primary_and_outlives_a_replica(
-    store, replicated, replica, key
+    store, replicated, replica, key, monkeypatch
 ):
+    monkeypatch.setattr(recent, "LAG_SECONDS", 0)  # Or the key just written avoids the replicas.
+
     async def read_cold():
         await wire.ask(b"flush_all\r\n")
         assert await wire.ask(b"get %b\r\n" % key) == value_reply(key, b"1", 7)

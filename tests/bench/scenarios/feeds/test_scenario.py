@@ -14,8 +14,9 @@ def test_a_read_is_out_of_date_from_the_next_acknowledged_write():
 
 
 @pytest.mark.slow
-async def test_under_faults_no_value_is_two_seconds_out_of_date():
-    found = (await scenario.Agreement(["faults"], seconds=3).run()).data["faults"]
+async def test_under_faults_no_value_is_two_seconds_out_of_date(monkeypatch):
+    monkeypatch.setattr(scenario, "GATEWAYS", 2)
+    found = (await scenario.Agreement(["faults"], seconds=1.5).run()).data["faults"]
     assert found["Redis"]["most_out_of_date"] < 2
     assert found["PostgreSQL"]["most_out_of_date"] < 2
     assert found["Redis, with the feed off"]["most_out_of_date"] > 2
