@@ -2,6 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 COMPILED := $(shell find -L microfuge -name '*.pyx' -o -name '*.pxd')
+COMPILED_PYTHON := $(patsubst %.pxd,%.py,$(wildcard scheduler/*/*.pxd))
 
 .PHONY: run demo test test-slow fuzz faults upgrade soak lint clean system-packages
 
@@ -50,10 +51,10 @@ build/node/node_modules/memcached: | system-packages
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
 
-.venv/built: pyproject.toml setup.py $(COMPILED) | $(BIN)/pip
+.venv/built: pyproject.toml setup.py $(COMPILED) $(COMPILED_PYTHON) | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .
 	@touch $@
 
-.venv/built-dev: pyproject.toml setup.py $(COMPILED) | $(BIN)/pip
+.venv/built-dev: pyproject.toml setup.py $(COMPILED) $(COMPILED_PYTHON) | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable '.[dev,leveldb]'
 	@touch $@ .venv/built

@@ -2,6 +2,7 @@
 
 import os
 import shlex
+from pathlib import Path
 
 from Cython.Build import cythonize
 from setuptools import Extension, setup
@@ -9,12 +10,23 @@ from setuptools import Extension, setup
 # The user's own flags come last, so that they win.
 FLAGS = ["-O2", "-g0", *shlex.split(os.environ.get("CFLAGS", ""))]
 
-setup(
-    ext_modules=cythonize(
-        [Extension("*", ["microfuge/**/*.pyx"], extra_compile_args=FLAGS)],
+# These are ordinary Python, which mypy checks. A .pxd beside each gives it C types.
+PYTHON = [str(path.with_suffix(".py")) for path in Path("microfuge/scheduler").glob("**/*.pxd")]
+
+
+def compiled(sources: list[str], **directives: bool) -> list[Extension]:
+    return cythonize(
+        [Extension("*", [source], extra_compile_args=FLAGS) for source in sources],
         nthreads=os.cpu_count(),
         build_dir="build/cython",
-        compiler_directives={"language_level": 3, "cdivision": True},
-    ),
+        compiler_directives={"language_level": 3, **directives},
+    )
+
+
+setup(
+    ext_modules=[
+        *compiled(["microfuge/**/*.pyx"], cdivision=True),
+        *compiled(PYTHON, annotation_typing=False, infer_types=True),
+    ],
     options={"build_ext": {"parallel": os.cpu_count()}},
 )

@@ -25,7 +25,7 @@ class ClockedQueue(TicketQueue):
     _is_watched = False
 
     def watch(self) -> None:
-        if self.has_waiting and not self._is_watched:
+        if self.has_waiting() and not self._is_watched:
             self._is_watched = True
             asyncio.get_running_loop().call_later(REVIEW_SECONDS, self._tick)
 
@@ -83,14 +83,14 @@ class LocalHandle(TicketHandle):
             else:
                 queue.share(self.ticket, now, deadline, page)
         except Rejected as rejection:
-            if self.request.kind is Kind.WRITE:
-                self.end_wait(granted=False)
-            elif self.ticket is None:
+            if self.request.kind is Kind.READ and self.ticket is None:
                 # Or a key whose deadline the store cannot meet would never be cached.
                 self.ticket = queue.request_fill(
                     now, self.request, self._hear_turn, deadline.budget
                 )
-            return Rejected(rejection.reason)  # without the traceback's frames
+            if self.ticket is None:
+                self.end_wait(granted=False)
+            return rejection.with_traceback(None)
         return self.ticket.expected
 
     def _hear_turn(self, ticket: Ticket) -> None:

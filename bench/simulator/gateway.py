@@ -144,7 +144,10 @@ class SimulatedGateway(SimulatedSystem):
         try:
             fill.ticket = self.queue.request(self.now, request, on_turn, deadline)
         except Rejected:
-            fill.ticket = self.queue.request_fill(self.now, request, on_turn, budget)
+            if ticket := self.queue.request_fill(self.now, request, on_turn, budget):
+                fill.ticket = ticket
+            else:
+                del self._fills[key]
             raise
         return fill
 

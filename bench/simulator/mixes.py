@@ -23,6 +23,8 @@ LOADS = (0.5, 0.9, 1.2, 1.5, 2, 3)
 LEAST_DEADLINE = 0.02
 COSTLY_RATIO = 4  # a careful team gives a small pool to queries within this of its costliest
 WORST_SHOWN = 5
+CALLS = 4000
+SETTLING_CALLS_PER_PLACE = 400  # the limit starts at 8, and climbs to a wide store's in steps
 
 
 class QueryClass(NamedTuple):
@@ -91,11 +93,12 @@ def random_mix(seed: int) -> Mix:
 
 
 def measure(system: SimulatedSystem, mix: Mix, seed: int, calls: int) -> Score:
-    """Score the time of `calls` calls, after half as long to settle."""
+    """Score the time of `calls` calls, once the limit has had time to settle."""
     reads, rate, seconds = mix.reads(seed), mix.load * mix.capacity, calls / mix.capacity
+    settling = seconds + SETTLING_CALLS_PER_PLACE * mix.places / mix.capacity
     # A short run would let a queue hide in the longest deadline.
     longest = max(each.deadline for each in mix.classes)
-    system.offer(reads, rate, max(seconds / 2, min(longest, 2 * seconds)))
+    system.offer(reads, rate, max(settling, min(longest, 2 * seconds)))
     score = system.offer(reads, rate, seconds)
     system.offer(reads, rate, min(longest, seconds / 2))
     system.drain()
@@ -128,10 +131,11 @@ def compare(seed: int, calls: int) -> tuple[float, float]:
     return missed(ours), min(missed(measure(each, mix, seed, calls)) for each in pools)
 
 
-def mixes_study(mixes: int, calls: int) -> Report:
+def mixes_study(mixes: int, calls: int = CALLS) -> Report:
     report = Report(
         "Classes of unequal cost (simulated)",
-        f"Every read misses. Each figure is the share missed in the time of {calls:,} calls.",
+        f"Every read misses. Each figure is the share missed in the time of {calls:,} calls,"
+        f" after as many again and {SETTLING_CALLS_PER_PLACE} for each core or slot.",
     )
     _add_shop(report, calls)
     with ProcessPoolExecutor() as pool:

@@ -140,8 +140,9 @@ class LocalCache:
         return self._costs.discount(self._classifier.classify(key, budget, now).text)
 
     def stamp(self, entry: Entry, *, written: bool) -> Entry:
+        value, flags, _, expires_at = entry
         serial = next(self._serials) if written else 0
-        return entry._replace(cas=_digest(entry.value, entry.flags) | serial)
+        return Entry(value, flags, _digest(value, flags) | serial, expires_at)
 
     def recognise(self, key: bytes, entry: Entry) -> Entry:
         copy = self._table.describe(key, time.monotonic())

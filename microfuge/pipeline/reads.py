@@ -14,6 +14,7 @@ from microfuge.core.errors import Rejected, StoreBusy, StoreError
 from microfuge.core.record import Record
 from microfuge.pipeline.arrivals import Arrival, Observer
 from microfuge.pipeline.cache import Cache, Entry, Miss
+from microfuge.pipeline.timeouts import Timeouts
 from microfuge.pipeline.waiters import Answer, PageCollector, Waiter
 from microfuge.scheduler.choice import read_ticket
 from microfuge.scheduler.handle import PagePart, Scheduler, TicketHandle
@@ -23,6 +24,8 @@ from microfuge.scheduler.policy.ticket import Kind, Outcome
 from microfuge.stores.base import Store
 
 BUSY_RETRIES = 2  # each refusal has lowered the limit, so the next try is likely to get in
+# To cancel a query, a database starts a process. A cheap one is better left to finish.
+CANCEL_AFTER_SECONDS = 0.005
 
 
 class _Fill:
@@ -64,6 +67,7 @@ class Reads:
         self._joinable: dict[bytes, _Fill] = {}
         self._fills: set[_Fill] = set()
         self._pages = PageCollector(store.read_nodes, self._ask)
+        self._timeouts = Timeouts()
         self._closed = False
 
     async def get(
@@ -110,7 +114,8 @@ class Reads:
             self._pages.add(waiter)
         else:
             self._ask(waiter, None)
-        waiter.fail_after(timeout)
+        if waiter.is_waiting:
+            waiter.timeouts = self._timeouts.add(waiter, timeout)
 
     def outdate(self, key: bytes) -> None:
         """A write has ended: a read sent before now may neither fill nor gain waiters."""
@@ -167,7 +172,13 @@ class Reads:
         if fill.waiters:
             return
         # After its only reader was rejected, a read goes on in the background.
-        if (given_up and self._store.cancels_reads) if fill.sent else (given_up or waiter.accepted):
+        if not fill.sent and (given_up or waiter.accepted):
+            self._cancel(fill)
+        elif given_up and self._store.cancels_reads:
+            asyncio.get_running_loop().call_later(CANCEL_AFTER_SECONDS, self._abandon, fill)
+
+    def _abandon(self, fill: _Fill) -> None:
+        if not fill.waiters:
             self._cancel(fill)
 
     def _take_turn(self, fill: _Fill) -> None:
@@ -212,7 +223,7 @@ class Reads:
         del answer  # an error's traceback has this frame
 
     async def _call(self, fill: _Fill, asked_at: float) -> Record | None:
-        timer = asyncio.get_running_loop().call_later(self._timeout, fill.time_out)
+        timeouts = self._timeouts.add(fill, self._timeout)
         try:
             record = await self._store.get_from(fill.handle.node, fill.key)
         except StoreBusy as refusal:
@@ -222,7 +233,7 @@ class Reads:
             fill.handle.release(Outcome.TIMED_OUT)
             raise StoreError("the store timed out") from None
         finally:
-            timer.cancel()
+            timeouts.pop(fill, None)
             seconds = fill.arrival.service = time.monotonic() - asked_at
             self._meter.store_latency[Kind.READ].add(seconds)
         fill.handle.release(Outcome.ANSWERED, seconds)

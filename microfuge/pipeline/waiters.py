@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected, StoreError
 from microfuge.pipeline.cache import Entry
+from microfuge.pipeline.timeouts import Batch
 from microfuge.scheduler.handle import PagePart, Verdict
 from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 
@@ -26,7 +27,7 @@ class Waiter:
     """The reads of its multi-get, which are of no use without this one."""
     on_leave: "Callable[[Waiter, bool], None] | None" = None
     """Told when it stops waiting, and whether that is because nobody wants the answer."""
-    _timer: asyncio.TimerHandle | None = None
+    timeouts: Batch | None = None
 
     def __init__(
         self,
@@ -43,10 +44,6 @@ class Waiter:
         self.batch = batch
         self.is_waiting = True
         self._on_answer = on_answer
-
-    def fail_after(self, seconds: float) -> None:
-        if self.is_waiting:
-            self._timer = asyncio.get_running_loop().call_later(seconds, self._time_out)
 
     def hear(self, verdict: Verdict) -> None:
         if not isinstance(verdict, Rejected):
@@ -70,7 +67,7 @@ class Waiter:
         self._on_answer = _ignore
         self._leave(given_up=True)
 
-    def _time_out(self) -> None:
+    def time_out(self) -> None:
         self._leave(given_up=True)
         self._end(StoreError("the store timed out"))
 
@@ -80,11 +77,11 @@ class Waiter:
         on_answer(answer)
 
     def _leave(self, *, given_up: bool) -> None:
-        on_leave, timer = self.on_leave, self._timer
+        on_leave, timeouts = self.on_leave, self.timeouts
         # Nothing may lead back here, or every read would be left to the cycle collector.
-        self.is_waiting, self.page, self.on_leave, self._timer = False, None, None, None
-        if timer:
-            timer.cancel()
+        self.is_waiting, self.page, self.on_leave, self.timeouts = False, None, None, None
+        if timeouts:
+            timeouts.pop(self, None)
         if on_leave:
             on_leave(self, given_up)
 

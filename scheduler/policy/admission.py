@@ -7,8 +7,8 @@ late. The thesis compares a mean with the deadline. We choose the risk by *use*:
 node that this class, those of like cost and all cheaper ones are getting. Costlier classes do not
 count, since they are served afterwards.
 
-- Below BUSY_USE, a read is admitted if it is more likely than not to be on time. Rejecting it
-  would help nobody, or only a costlier read.
+- Below BUSY_USE, a read is admitted if it is more likely than not to be on time, since rejecting it
+  would help nobody. So is a read whose rejection would help only far costlier ones.
 - Above that, feedback moves the risk until the share of late reads is `miss_target`.
 - Under lasting overload a rejected read is soon replaced, so only a read that goes to the front may
   take that risk, and the queue is kept short. Otherwise patient reads would fill it up to their
@@ -49,11 +49,10 @@ class Admission:
         self._miss_target = miss_target
         self._queued_since = math.inf
 
-    @property
     def is_busy(self) -> bool:
-        return self.use > BUSY_USE or self.overloaded
+        return self.overloaded or (self.use > BUSY_USE and not self._class.is_cheap)
 
-    def review(self, now: float, use: float, excess: float, *, queued: bool) -> None:
+    def review(self, now: float, use: float, excess: float, queued: bool) -> None:
         """`excess` is load over the tenant's share. `queued` says if reads of like cost wait."""
         self.use = use
         self._queued_since = min(self._queued_since, now) if queued else math.inf
@@ -65,7 +64,7 @@ class Admission:
 
     def finished(self, spare_seconds: float) -> None:
         """Note how long before its hard deadline an admitted read ended."""
-        if self.is_busy:
+        if self.is_busy():
             step = math.exp(RISK_STEP * (self._miss_target - (spare_seconds < REPLY_SECONDS)))
             self.risk = min(max(self.risk * step, LEAST_RISK_SHARE * self._miss_target), EVEN_ODDS)
 
@@ -78,10 +77,10 @@ class Admission:
         """Say whether this many waiting reads are more than it takes to keep the store busy."""
         return self.overloaded and waiting >= STANDING_READS + slots
 
-    def accepted_risk(self, *, first: bool) -> float:
+    def accepted_risk(self, first: bool) -> float:
         if self.overloaded and not first:
             return min(self.risk, self._miss_target)
-        return self.risk if self.is_busy else EVEN_ODDS
+        return self.risk if self.is_busy() else EVEN_ODDS
 
     def needed(self, wait: float, risk: float) -> float:
         """Return the budget with which a read that waits this long is late with that chance."""

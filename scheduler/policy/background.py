@@ -11,6 +11,7 @@ class whose reads are all rejected, and so the only thing that can correct its e
 from bisect import insort
 from collections import OrderedDict
 from collections.abc import Callable
+from operator import attrgetter
 
 from microfuge.scheduler.policy.call_class import CallClass
 from microfuge.scheduler.policy.ticket import Ticket
@@ -19,6 +20,8 @@ BUSY_SHARE = 0.005  # each such call may cost one read that is waiting
 IDLE_SHARE = 1 / 3  # of the limit; the rest stays free for the urgent read that comes next
 FILLS_PER_SLOT = 64  # for each tenant; older ones are unlikely to be asked for again
 MIN_FILLS = 8  # for each class
+
+_BUDGET = attrgetter("due_at")
 
 
 class BackgroundFills:
@@ -29,15 +32,16 @@ class BackgroundFills:
         self._by_class: OrderedDict[CallClass, list[Ticket]] = OrderedDict()
         self._credit = 0.0
 
-    def __bool__(self) -> bool:
-        return bool(self._by_class)
-
     def add(self, ticket: Ticket, most: int) -> Ticket | None:
-        """Past `most`, return the class's most patient ticket, which may be this one."""
+        """Past `most`, take out the class's most patient ticket, and return it."""
         tickets = self._by_class.setdefault(ticket.call_class, [])
-        insort(tickets, ticket, key=lambda fill: fill.due_at)
+        insort(tickets, ticket, key=_BUDGET)
         ticket.call_class.fills += 1
         return self._take(tickets[-1]) if len(tickets) > max(most, MIN_FILLS) else None
+
+    def would_keep(self, call_class: CallClass, budget: float, most: int) -> bool:
+        tickets = self._by_class.get(call_class)
+        return not tickets or len(tickets) < max(most, MIN_FILLS) or budget < tickets[-1].due_at
 
     def remove(self, ticket: Ticket) -> None:
         tickets = self._by_class[ticket.call_class]
@@ -51,6 +55,14 @@ class BackgroundFills:
         if self._by_class:
             self._credit += BUSY_SHARE * work
 
+    def is_owed(self) -> bool:
+        return bool(self.neglected) or self._has_credit()
+
+    def _has_credit(self) -> bool:
+        for call_class in self._by_class:
+            return self._credit > call_class.work
+        return False
+
     def pop_owed(self, has_room: Callable[[Ticket], bool]) -> Ticket | None:
         while self.neglected:
             tickets = self._by_class.get(self.neglected[-1])
@@ -59,7 +71,7 @@ class BackgroundFills:
             self.neglected.pop()
             if tickets:
                 return self._take(tickets[0])
-        if self._by_class and self._credit > next(iter(self._by_class)).work:
+        if self._has_credit():
             ticket = self.pop(has_room)
             self._credit = 0.0 if ticket else self._credit
             return ticket

@@ -76,11 +76,13 @@ class CallClass:
         """The shortest budget lately."""
         self.blocker_work = math.inf
         """Calls of other classes with this much work are not worth waiting for."""
+        self.is_cheap = False
+        """Whether another class at the node is far costlier."""
         self.silent_since = 0.0
         """On the work clock: its last answer, or when it last had no call in flight."""
         self._all = _Mean(WORK_SAMPLES)
         self._unhindered = _Mean(UNHINDERED_SAMPLES)
-        self._unhindered_at = -math.inf
+        self._unhindered_at = self._certain_at = -math.inf
 
     @property
     def load(self) -> float:
@@ -93,7 +95,7 @@ class CallClass:
     def note_budget(self, budget: float) -> None:
         self.tightest = min(self.tightest * BUDGET_DRIFT, budget)
 
-    def learn_latency(self, now: float, latency: float, *, timed_out: bool) -> bool:
+    def learn_latency(self, now: float, latency: float, timed_out: bool) -> bool:
         """Say whether the model is new, or has changed."""
         self.learned_at = now
         self.timeouts += (timed_out - self.timeouts) / TIMEOUT_SAMPLES
@@ -105,9 +107,12 @@ class CallClass:
         self.changed_at = now
         return True
 
-    def learn_work(self, now: float, work: float, *, unhindered: bool) -> None:
+    def learn_work(self, now: float, work: float, unhindered: bool, had_room: bool) -> None:
         self._all.add(work)
         if unhindered:
+            self._certain_at = now
+        # The store's room is only an estimate, so it does not overrule better evidence.
+        if unhindered or (had_room and now - self._certain_at > UNHINDERED_SECONDS):
             self._unhindered.add(work)
             self._unhindered_at = now
         self.work = self._measured_work(now)

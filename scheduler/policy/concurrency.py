@@ -3,10 +3,10 @@
     rise = (log latency near the limit - log latency at two thirds of it or less)
            / (the same difference in log depth)
 
-*Depth* is the number of calls in flight when a call starts. Too few leave the store idle. Too many
-queue inside it, where deadlines mean nothing. While a store has room, latency does not depend on
-depth, and once it is full, latency is proportional to it. That holds for slots and for a shared
-processor alike. So:
+*Depth* is the number of calls in flight when a call starts, without the light ones (node_state.py).
+Too few leave the store idle. Too many queue inside it, where deadlines mean nothing. While a store
+has room, latency does not depend on depth, and once it is full, latency is proportional to it. That
+holds for slots and for a shared processor alike. So:
 
 - a rise near 0 means that there is room, and the limit grows;
 - a rise near 1 means that two thirds already fill the store, and the limit shrinks;
@@ -33,6 +33,7 @@ FIRST_LIMIT = 8  # harms no store, and is a few steps from what most want
 LOW_DEPTH = 2 / 3  # of the limit: far enough from it for a rise to show through the noise
 ROOM_BELOW = 0.25  # the rise of a limit about a tenth above the knee
 FULL_ABOVE = 0.7  # and of one about a third above it
+FAR_ABOVE = 0.9  # the knee is at low depth or below
 # At a limit of 1 the store idles during each round trip. That is worth it only if, at 2, a call
 # takes more than this share of its budget.
 SINGLE_FILE_SHARE = 0.25
@@ -45,11 +46,15 @@ MIN_GROUP_SAMPLES = 3
 MIN_LOG_SPAN = 0.2  # half of what a dip gives; over less, a rise is mostly noise
 MAX_SAMPLES = 200  # by now a rise that is still in doubt is taken as it stands
 STANDARD_ERRORS = 2
-JUDGE_EVERY = 4  # calls; judging costs more than all else here
+JUDGE_EVERY = 8  # calls; judging costs more than all else here
 STRAGGLER_ROUNDS = 8  # a call that takes longer counts with its time so far
-MAX_PATIENCE = 96  # once the limit is steady, one call in this many is made during a dip
+# Patience is the number of calls near the limit for each sample at low depth.
+MIN_PATIENCE = 2  # while the limit is on the move
+MAX_PATIENCE = 128  # once it is steady, so that dips cost the store under half a percent
 PATIENCE_GROWTH = 4
 PATIENCE_AFTER_CHANGE = 8  # the knee may have moved along with the store's speed
+
+_NO_GROUP = 1 << 20  # for calls whose cost is not known yet
 
 REFUSAL_CUT = 0.7  # the most that one refusal takes away: it may have been about that one key
 CAP_RISE = 1.1
@@ -75,7 +80,7 @@ class FixedLimit:
         self._refused_at = self._cap_held_until = -math.inf
         self._cap_calls = self._calls_until_rise = CAP_CALLS[0]
 
-    def granted(self, ticket: Ticket, *, full: bool) -> None:
+    def granted(self, ticket: Ticket, full: bool) -> None:
         pass
 
     def ended(self, now: float) -> None:
@@ -97,7 +102,7 @@ class FixedLimit:
             self._calls_until_rise = self._cap_calls
             self._cap_calls = min(2 * self._cap_calls, CAP_CALLS[1])
             gentlest = math.floor(REFUSAL_CUT * self.limit)
-            self._set_cap(max(min(ticket.depth, self.cap) - 1, gentlest, 1))
+            self._set_cap(max(min(ticket.in_flight, self.cap) - 1, gentlest, 1))
 
     def answered(self, now: float) -> None:
         self._calls_until_rise -= 1
@@ -111,17 +116,14 @@ class FixedLimit:
                 self._cap_calls = CAP_CALLS[0]
 
     def _set_cap(self, cap: int) -> None:
-        self.parallelism = self.cap = self.limit = self.allowed = cap
+        self.cap = self.limit = self.allowed = cap
+        self.parallelism = float(cap)
 
 
-@dataclass(slots=True)
 class _Samples:
-    count: float = 0.0
-    seconds: float = 0.0
-    budget_shares: float = 0.0
-    log_depth: float = 0.0
-    log_latency: float = 0.0
-    squares: float = 0.0
+    def __init__(self) -> None:
+        self.count = self.seconds = self.budget_shares = 0.0
+        self.log_depth = self.log_latency = self.squares = 0.0
 
     def add(self, ticket: Ticket, latency: float) -> None:
         logarithm = math.log(max(latency, MIN_LATENCY))
@@ -172,7 +174,9 @@ class AdaptiveLimit(FixedLimit):
         self.cap = self._highest_cap = MAX_CONCURRENCY
         self.likely_low = True
         self._direction = 1
-        self._patience = 1
+        self._patience = MIN_PATIENCE
+        self._low_run = 0
+        """How many calls in a row have started at low depth."""
         self._owed = self._work = self._work_squares = 0.0
         self._set(FIRST_LIMIT)
 
@@ -186,16 +190,22 @@ class AdaptiveLimit(FixedLimit):
         if self.limit > 2:
             self._patience = min(self._patience, PATIENCE_AFTER_CHANGE)
 
-    def granted(self, ticket: Ticket, *, full: bool) -> None:
-        self._calls.append((ticket, math.frexp(ticket.call_class.work)[1]))
+    def granted(self, ticket: Ticket, full: bool) -> None:
         self._reached |= full and self.allowed == self.limit
-        # Some calls do not wait out a dip. Counted against it, they would make it endless.
-        if self.limit > 1 and ticket.depth <= self.allowed:
-            self._plan_dip(ticket.depth, max(ticket.call_class.work, MIN_LATENCY))
+        if ticket.depth > self.allowed:
+            return  # it has not waited out a dip; counted against that, it would make it endless
+        if ticket.depth > self._low:
+            # On a shared processor, it slows the calls that have just started at low depth.
+            for _ in range(min(self._low_run, self._low)):
+                self._calls.pop()
+            self._plan_dip(ticket, 1)
+        self._low_run = 0 if ticket.depth > self._low else self._low_run + 1
+        own = ticket.call_class
+        self._calls.append((ticket, math.frexp(own.work)[1] if own.latency.mean else _NO_GROUP))
 
     def ended(self, now: float) -> None:
         # In the order they were made. In the order they end, the quick ones would come first.
-        while self._calls:
+        while len(self._calls) > min(self._low_run, self._low):
             ticket, group = self._calls[0]
             latency = ticket.latency
             if ticket.state is not State.ENDED:
@@ -203,26 +213,29 @@ class AdaptiveLimit(FixedLimit):
                 if len(self._calls) < STRAGGLER_ROUNDS * self.limit or latency < 2 * usual:
                     break
             self._calls.popleft()
-            if latency is not None:
+            if ticket.depth <= self._low:
+                self._plan_dip(ticket, -self._dip_patience())
+            if latency is not None and group != _NO_GROUP:
                 low, high = self._samples[group]
                 (low if ticket.depth <= self._low else high).add(ticket, latency)
                 self._sampled += 1
                 if self._sampled % JUDGE_EVERY == 0:
                     self._judge(now)
 
-    def _plan_dip(self, depth: int, work: float) -> None:
-        """Work near the limit adds to a debt, which work at low depth pays off."""
+    def _dip_patience(self) -> int:
         # A step up from 1 doubles the latency of a one-slot store, so it is judged at once.
-        patience = 1 if (self.limit, self._direction) == (2, 1) else self._patience
+        return 1 if self.limit == 2 and self._direction == 1 else self._patience
+
+    def _plan_dip(self, ticket: Ticket, factor: int) -> None:
+        """Work near the limit adds to a debt, which samples at low depth pay off."""
+        work = max(ticket.call_class.work, MIN_LATENCY)
         self._work, self._work_squares = self._work + work, self._work_squares + work * work
         typical_call = self._work_squares / self._work  # costly calls count for more
-        self._owed = max(0.0, self._owed + work * (1 if depth > self._low else -patience))
-        if self._owed == 0 and self.allowed < self.limit:
+        self._owed = max(0.0, self._owed + factor * work)
+        most_owed = max(MIN_SAMPLES, self.limit) * self._dip_patience() * typical_call
+        if self._owed == 0:
             self.allowed = self.limit
-            # On a shared processor, the dip's last calls will be slowed by those that now follow.
-            for _ in range(min(self._low, len(self._calls))):
-                self._calls.pop()
-        elif self._owed >= (MIN_SAMPLES + self.limit) * patience * typical_call:
+        elif self._owed >= most_owed and self.limit > 1:
             self.allowed = self._low
 
     def _compare(self) -> _Comparison | None:
@@ -254,20 +267,26 @@ class AdaptiveLimit(FixedLimit):
     def _decide(self, found: _Comparison) -> None:
         rise = found.log_slowdown / found.log_span
         doubt = STANDARD_ERRORS * math.sqrt(found.variance) / found.log_span
+        # On the first climb, it is enough to be sure that the store is not full.
+        is_climbing = self.likely_low and rise + doubt < FULL_ABOVE and rise < ROOM_BELOW
         if doubt < (FULL_ABOVE - ROOM_BELOW) / 2 or found.samples >= MAX_SAMPLES:
             doubt = 0.0
         # At the depth where latency starts to rise, the store's places are all taken.
         knee = math.exp(found.log_depth - min(max(rise, 0), 1) * found.log_span)
 
-        if rise + doubt < ROOM_BELOW or found.log_latency < math.log(HARMLESS_LATENCY):
-            if self._reached:
+        is_harmless = found.log_latency < math.log(HARMLESS_LATENCY)
+        if is_climbing or is_harmless or rise + doubt < ROOM_BELOW:
+            if self.limit == self.cap:
+                self._move(0, self.limit)
+            elif self._reached:
                 step = self.limit * (NEXT_RISE if self._direction > 0 else FIRST_RISE)
                 self._move(1, self.limit + max(math.floor(step), 1))
                 self.parallelism = max(self.parallelism, self.limit / (1 + step / self.limit))
             else:
                 self._set(self.limit)
         elif rise - doubt > FULL_ABOVE:
-            cut = self.limit - self._low if self._direction < 0 else FIRST_CUT * self.limit
+            is_far = self._direction < 0 and rise > FAR_ABOVE
+            cut = self.limit - self._low if is_far else FIRST_CUT * self.limit
             self.parallelism = knee
             if self.limit == 2 and found.budget_share < SINGLE_FILE_SHARE:
                 self._move(0, 2)
@@ -279,7 +298,7 @@ class AdaptiveLimit(FixedLimit):
 
     def _move(self, direction: int, limit: int) -> None:
         if direction != 0 and direction == self._direction:
-            self._patience = 1  # it is still searching
+            self._patience = MIN_PATIENCE  # it is still searching
         elif direction != 0 or self._direction == 0:  # one verdict to stay may be chance
             self._patience = min(PATIENCE_GROWTH * self._patience, MAX_PATIENCE)
         self._direction = direction
@@ -289,6 +308,7 @@ class AdaptiveLimit(FixedLimit):
     def _set_cap(self, cap: int) -> None:
         self.cap = cap
         if cap < self.limit:
+            self._patience = MAX_PATIENCE  # the store has said where its limit is
             self._move(0, cap)
 
     def _set(self, limit: int) -> None:
@@ -301,5 +321,5 @@ class AdaptiveLimit(FixedLimit):
         )
         self._calls: deque[tuple[Ticket, int]] = deque()
         self._reached = False
-        self._sampled = 0
+        self._sampled = self._low_run = 0
         self._owed = self._work = self._work_squares = 0.0

@@ -10,9 +10,7 @@ The minimum share is a token bucket of work: `credit` grows by `floor` each seco
 takes its work out. A queue in credit has had less than its minimum, and is *owed* a call.
 """
 
-import itertools
-from bisect import bisect_left, insort
-from operator import attrgetter
+from bisect import bisect_left, bisect_right
 
 from microfuge.scheduler.policy.call_class import CallClass
 from microfuge.scheduler.policy.ticket import Lane, Ticket
@@ -20,9 +18,6 @@ from microfuge.scheduler.policy.ticket import Lane, Ticket
 START_SHARE = 0.5
 CREDIT_CALLS = 2  # so that no credit is lost while an owed call waits for room
 CREDIT_SECONDS = 0.05  # the same where calls are so quick that many fit between two reviews
-
-_PLACE = attrgetter("place")
-_serials = itertools.count()
 
 
 def start_by(now: float, due_at: float) -> float:
@@ -38,32 +33,35 @@ class DeadlineQueue:
         """Its class's rank by cost within the tenant. Classes of like cost share one."""
         self.floor = 0.0
         """Its minimum share of the node."""
+        self._places: list[float] = []
         self._credit = 0.0
         self._credit_at = now
 
     def count_before(self, moment: float) -> int:
         """Count the tickets that one placed at `moment` would stand behind."""
-        return bisect_left(self.tickets, (moment, float("inf")), key=_PLACE)
+        return bisect_right(self._places, moment)
 
     def add(self, ticket: Ticket, moment: float) -> None:
-        ticket.lane, ticket.place = self.lane, (moment, next(_serials))
-        insort(self.tickets, ticket, key=_PLACE)
+        ticket.lane, ticket.place = self.lane, moment
+        index = self.count_before(moment)
+        self.tickets.insert(index, ticket)
+        self._places.insert(index, moment)
 
     def remove(self, ticket: Ticket) -> None:
-        del self.tickets[bisect_left(self.tickets, ticket.place, key=_PLACE)]
+        index = self.tickets.index(ticket, bisect_left(self._places, ticket.place))
+        del self.tickets[index], self._places[index]
 
     def credit(self, now: float) -> float:
-        return min(self._credit + self.floor * (now - self._credit_at), self._most_credit)
+        return min(self._credit + self.floor * (now - self._credit_at), self._most_credit())
 
     def is_neglected(self, now: float) -> bool:
         """Say whether its minimum share is going unused."""
-        return not self.tickets and self.credit(now) >= self._most_credit
+        return not self.tickets and self.credit(now) >= self._most_credit()
 
     def charge(self, work: float, now: float) -> None:
         # What it had beyond its minimum is no debt: it may need that minimum the next moment.
         self._credit = max(self.credit(now) - work, -max(work, self.call_class.work))
         self._credit_at = now
 
-    @property
     def _most_credit(self) -> float:
         return max(CREDIT_CALLS * self.call_class.work, self.floor * CREDIT_SECONDS)

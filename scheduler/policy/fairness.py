@@ -41,9 +41,10 @@ class FairOrder:
     def pop(self, now: float) -> Ticket | None:
         """Take the next ticket. Its tenant must be added again once it has been charged."""
         passed: list[tuple[float, int, TenantQueue]] = []
-        ticket = None
+        ticket: Ticket | None = None
         while self._heap and ticket is None and len(passed) < MAX_PASSED:
-            *_, queue = entry = heapq.heappop(self._heap)
+            entry = heapq.heappop(self._heap)
+            queue = entry[2]
             if ticket := queue.first(now, may_pass=queue.modest or not passed):
                 queue.tiers.remove(ticket)
                 self._node.virtual_time = max(self._node.virtual_time, queue.virtual_time)
@@ -66,12 +67,12 @@ def divide(queues: Sequence[TenantQueue], node: NodeState, now: float) -> None:
     taken = {queue: queue.taken(now) for queue in queues}
     node.left = max(1 - sum(taken.values()), LEAST_LEFT)
     latencies = {queue: queue.latency for queue in queues}
-    slowest = heapq.nlargest(2, (x for x in queues if x.in_flight), key=latencies.__getitem__)
+    slowest = heapq.nlargest(2, [x for x in queues if x.in_flight], key=latencies.__getitem__)
     demands = {}
     for queue in queues:
         queue.others_latency = next((latencies[x] for x in slowest if x is not queue), 0.0)
         # A backlog of more than one call's time is not just waiting for a call to end.
-        backlogged = queue.tiers.waiting_work > max(latencies[queue], queue.others_latency)
+        backlogged = queue.tiers.waiting_work() > max(latencies[queue], queue.others_latency)
         demands[queue] = math.inf if backlogged else queue.load / node.left
 
     total_weight = sum(queue.tenant.weight for queue in queues)

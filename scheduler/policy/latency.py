@@ -45,7 +45,7 @@ class LatencyModel:
         self._recent: deque[float] = deque()
         self._sorted: list[float] = []
         self._sum = self._squares = self._log_sum = self._log_squares = 0.0
-        self._drifts = (_Drift(), _Drift())
+        self._slower, self._faster = _Drift(), _Drift()
 
     def thin(self) -> None:
         """Keep a few samples of the same shape, so that new ones soon outweigh them."""
@@ -81,11 +81,12 @@ class LatencyModel:
             return 0
         centre, spread = _moments(len(self._recent), self._log_sum, self._log_squares)
         deviation = (math.log(latency) - centre) / max(spread, MIN_LOG_SPREAD)
-        for drift, signed in zip(self._drifts, (deviation, -deviation), strict=True):
-            if drift.add(signed):
-                self._drifts = (_Drift(), _Drift())
-                return drift.samples
-        return 0
+        slower, faster = self._slower.add(deviation), self._faster.add(-deviation)
+        if not (slower or faster):
+            return 0
+        samples = self._slower.samples if slower else self._faster.samples
+        self._slower, self._faster = _Drift(), _Drift()
+        return samples
 
     def _tally(self, latency: float, sign: int) -> None:
         logarithm = math.log(latency)

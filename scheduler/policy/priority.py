@@ -93,7 +93,9 @@ class PlannedQueue(TenantQueue):
             return
         if judged:
             self._check_alone(ticket, deadline.due_at - now - (judged - 1) * work)
-        self._accept(ticket, now, deadline, 0.0 if node.has_any_room else node.priority_work + work)
+        self._accept(
+            ticket, now, deadline, 0.0 if node.has_any_room() else node.priority_work + work
+        )
         self._give_priority(ticket, work, now)
 
     def share_waiting(self, ticket: Ticket, now: float, deadline: Deadline) -> None:
@@ -101,7 +103,7 @@ class PlannedQueue(TenantQueue):
             super().share_waiting(ticket, now, deadline)
             return
         if deadline.hard:
-            self._check_hope(self._queues_of(ticket), deadline.due_at - now)
+            self._check_hope(self.tiers.of(ticket), deadline.due_at - now)
         add_reader(ticket, deadline)
 
     def cancel(self, ticket: Ticket, now: float) -> None:
@@ -124,14 +126,14 @@ class PlannedQueue(TenantQueue):
             self._refund(newest, now)
             self._rejoin_if_idle()
             # It goes ahead of those in its lane that never had priority.
-            queue = self._queues_of(newest).lanes[newest.lane]
-            first = queue.tickets[0].place[0] if queue.tickets else now
+            queue = self.tiers.of(newest).lanes[newest.lane]
+            first = queue.tickets[0].place if queue.tickets else now
             self.tiers.add(newest, queue, math.nextafter(min(first, newest.admitted_at), -math.inf))
             self._order.watch(self)
         self._buckets.limit_debt()
 
     def promote(self, now: float) -> None:
-        while ticket := self.tiers.first(now, lambda _: True):
+        while ticket := self.tiers.first_of_all(now):
             if (work := self._work(ticket)) > self._buckets.room(now):
                 break
             self.tiers.remove(ticket)

@@ -12,6 +12,7 @@ from microfuge.core.deadlines import NO_DEADLINE, Deadline
 from microfuge.core.limits import MISS_TARGET
 from microfuge.core.tenants import DEFAULT_TENANT, Tenant
 from microfuge.scheduler.policy.background import FILLS_PER_SLOT, IDLE_SHARE, BackgroundFills
+from microfuge.scheduler.policy.call_class import CallClass
 from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 from microfuge.scheduler.policy.concurrency import AdaptiveLimit, FixedLimit
 from microfuge.scheduler.policy.fairness import FairOrder, divide
@@ -56,13 +57,12 @@ class TicketQueue:
         self._reservations = reservations or Reservations()
         self._reserving: list[TenantQueue] = []
         self._background = BackgroundFills()
-        self._granting = False
+        self._has_plans = self._granting = False
 
     @property
     def is_empty(self) -> bool:
         return not self._owners
 
-    @property
     def has_waiting(self) -> bool:
         return len(self._owners) > self._node.in_flight
 
@@ -75,28 +75,33 @@ class TicketQueue:
         page: Page | None = None,
     ) -> Ticket:
         """Accept a ticket or raise `Rejected`. `on_turn` may be called before this returns."""
-        queue, ticket = self._new_ticket(now, request, on_turn)
+        queue = self._queue_for(request.tenant, now)
+        call_class = self._class_for(queue, request, now)
+        ticket = Ticket(call_class, on_turn, request.tenant.name, request.work)
         queue.request(ticket, now, deadline, page)
         self._owners[ticket] = queue
         self._order.add(queue)
         # Whatever else waits had no room a moment ago.
-        if (
-            self._node.has_room(ticket.call_class, protected=True, may_pass=True)
-            or self._priorities
-        ):
+        if self._node.has_room(ticket.call_class, protected=True, may_pass=True) or self._has_plans:
             self._grant(now)
         return ticket
 
-    def request_fill(self, now: float, request: Request, on_turn: OnTurn, budget: float) -> Ticket:
-        """Queue a read that nobody waits for. It may be dropped, even at once."""
-        queue, ticket = self._new_ticket(now, request, on_turn)
+    def request_fill(
+        self, now: float, request: Request, on_turn: OnTurn, budget: float
+    ) -> Ticket | None:
+        """Queue a read that nobody waits for, unless enough more urgent ones are queued."""
+        queue = self._queue_for(request.tenant, now)
+        call_class = self._class_for(queue, request, now)
+        most = FILLS_PER_SLOT * self.concurrency.limit // len(queue.tiers.classes)
+        if not self._background.would_keep(call_class, budget, most):
+            return None
+        ticket = Ticket(call_class, on_turn, request.tenant.name, None)
         ticket.state, ticket.due_at = State.BACKGROUND, budget
         self._owners[ticket] = queue
-        most = FILLS_PER_SLOT * self.concurrency.limit // len(queue.tiers.classes)
         if dropped := self._background.add(ticket, most):
             dropped.state = State.ENDED
             self._drop(dropped)
-        if self._node.has_any_room:
+        if self._node.has_any_room():
             self._grant(now)
         return ticket
 
@@ -158,10 +163,7 @@ class TicketQueue:
         self.tenants.pop(tenant, None)
         self._reservations.forget(tenant)
 
-    def _new_ticket(
-        self, now: float, request: Request, on_turn: OnTurn
-    ) -> tuple[TenantQueue, Ticket]:
-        kind, tenant, class_name, work = request
+    def _queue_for(self, tenant: Tenant, now: float) -> TenantQueue:
         queue = self.tenants.get(tenant.name)
         if queue is None:
             queue = self.tenants[tenant.name] = self._new_queue(tenant)
@@ -169,15 +171,20 @@ class TicketQueue:
             queue = self.tenants[tenant.name] = self._after_reload(queue, tenant)
         queue.asked_at = now
         self._active[queue] = None
-        call_class = queue.class_for(kind, class_name.text, now)
-        call_class.shown |= class_name.shown
+        return queue
+
+    def _class_for(self, queue: TenantQueue, request: Request, now: float) -> CallClass:
+        name, shown = request.class_name
+        call_class = queue.class_for(request.kind, name, now)
+        call_class.shown |= shown
         if now >= self._node.review_at:
             self.review(now)
-        return queue, Ticket(call_class, on_turn, tenant.name, work)
+        return call_class
 
     def _new_queue(self, tenant: Tenant) -> TenantQueue:
         if tenant.priority is None:
             return TenantQueue(tenant, self._node, self._miss_target)
+        self._has_plans = True
         return PlannedQueue(tenant, self._priorities, self._node, self._miss_target)
 
     def _after_reload(self, queue: TenantQueue, tenant: Tenant) -> TenantQueue:
@@ -253,7 +260,7 @@ class TicketQueue:
             while True:
                 if node.dropped:
                     self._drop(node.dropped.pop())
-                elif granted := self.has_waiting and self._next(now):
+                elif granted := self.has_waiting() and self._next(now):
                     self._start_call(granted, now)
                 elif not node.dropped:
                     break
@@ -265,20 +272,24 @@ class TicketQueue:
         ticket.on_turn(ticket)
 
     def _next(self, now: float) -> Ticket | None:
-        node = self._node
+        node, background = self._node, self._background
         if now < self.concurrency.paused_until:
             return None
-        if node.has_any_room:
-            if ticket := self._priorities.pop(now):
+        if node.has_any_room():
+            if self._has_plans and (ticket := self._priorities.pop(now)):
                 return ticket
-        elif self._priorities or not node.mixed or node.in_flight >= self.concurrency.cap:
+        elif (
+            (self._has_plans and self._priorities)
+            or not node.mixed
+            or node.in_flight >= self.concurrency.cap
+        ):
             return None
-        if self._background and (ticket := self._background.pop_owed(self._fill_fits)):
+        if background.is_owed() and (ticket := background.pop_owed(self._fill_fits)):
             return ticket
         if ticket := self._pop_reserved(now) or self._order.pop(now):
-            self._background.earn(ticket.call_class.work)
+            background.earn(ticket.call_class.work)
             return ticket
-        return self._background.pop(self._fill_is_harmless)
+        return background.pop(self._fill_is_harmless) if node.has_any_room() else None
 
     def _pop_reserved(self, now: float) -> Ticket | None:
         for number, queue in enumerate(self._reserving):
@@ -300,8 +311,8 @@ class TicketQueue:
         if self._owners[fill].protected:
             idle = node.protected_in_flight == 0
         else:
-            idle = node.in_flight < (1 if node.kept else IDLE_SHARE * self.concurrency.allowed)
-        return idle and self._fill_fits(fill)
+            idle = node.depth < (1 if node.kept else IDLE_SHARE * self.concurrency.allowed)
+        return idle and node.in_flight < self.concurrency.limit and self._fill_fits(fill)
 
     def _start_call(self, ticket: Ticket, now: float) -> None:
         queue, node = self._owners[ticket], self._node
@@ -310,7 +321,8 @@ class TicketQueue:
         node.protected_in_flight += queue.protected
         queue.started(ticket, now)
         self._order.add(queue)
-        self.concurrency.granted(ticket, full=node.in_flight >= node.ordinary_limit)
+        if ticket.light_work == 0:
+            self.concurrency.granted(ticket, full=node.depth >= node.ordinary_limit())
         ticket.on_turn(ticket)
 
 

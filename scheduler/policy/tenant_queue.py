@@ -86,7 +86,7 @@ class TenantQueue:
 
     def request(self, ticket: Ticket, now: float, deadline: Deadline, page: Page | None) -> None:
         """Accept a ticket, or raise `Rejected` and leave it as it was."""
-        own, budget = self._queues_of(ticket), deadline.due_at - now
+        own, budget = self.tiers.of(ticket), deadline.due_at - now
         own.call_class.asked += 1
         if page and page.rejection:
             raise Rejected(page.rejection)
@@ -109,14 +109,14 @@ class TenantQueue:
             page.admitted = True
 
     def share_waiting(self, ticket: Ticket, now: float, deadline: Deadline) -> None:
-        own = self._queues_of(ticket)
+        own = self.tiers.of(ticket)
         lane, moment = _lane(deadline), start_by(now, deadline.due_at)
         if lane is ticket.lane:
-            moment = min(moment, ticket.place[0])
+            moment = min(moment, ticket.place)
         if deadline.hard:
             self._check_hope(own, deadline.due_at - now)
             self._check_fit(own, now, deadline.due_at, self.tiers.ahead_of(own.timed, moment)[0])
-        if (lane, moment) < (ticket.lane, ticket.place[0]):
+        if (lane, moment) < (ticket.lane, ticket.place):
             self.tiers.remove(ticket)
             self.tiers.add(ticket, own.lanes[lane], moment if lane is Lane.TIMED else now)
         add_reader(ticket, deadline)
@@ -124,20 +124,16 @@ class TenantQueue:
     def share_granted(self, ticket: Ticket, now: float, due_at: float) -> None:
         # A young call has its usual time to go. An old one is likely stuck for as long again.
         age = now - ticket.granted_at
-        self._check_hope(self._queues_of(ticket), due_at - now + age)
+        self._check_hope(self.tiers.of(ticket), due_at - now + age)
         if age / 2 > due_at - now:
             raise Rejected("store too slow")
 
     def cancel(self, ticket: Ticket, now: float) -> None:
         self.tiers.remove(ticket)
 
-    def first(self, now: float, *, may_pass: bool) -> Ticket | None:
+    def first(self, now: float, may_pass: bool) -> Ticket | None:
         """Return the next ticket that there is room for."""
-
-        def has_room(call_class: CallClass) -> bool:
-            return self._node.has_room(call_class, protected=self.protected, may_pass=may_pass)
-
-        while ticket := self.tiers.first(now, has_room):
+        while ticket := self.tiers.first(now, self.protected, may_pass):
             if ticket.useful_until - now > ticket.call_class.latency.quantile(EVEN_ODDS):
                 return ticket
             self._drop(ticket, now)
@@ -146,6 +142,13 @@ class TenantQueue:
     def started(self, ticket: Ticket, now: float) -> None:
         """Charge an estimate now, so that calls in flight count against the tenant."""
         self.in_flight += 1
+        node = self._node
+        if ticket.blockers and ticket.admitted_at and node.in_flight >= node.concurrency.cap:
+            # It could not pass them, and has had to wait here until one of them ended.
+            waited = now - ticket.admitted_at
+            node.note_delay(
+                ticket.call_class, waited, ticket.blockers + 1, self.share_by_weight, now
+            )
         if not ticket.at_priority:
             ticket.charged = ticket.call_class.work or MIN_LATENCY
         if ticket.at_priority or ticket.reserved:
@@ -172,7 +175,7 @@ class TenantQueue:
         self._note_ending(ticket, -math.inf if timed_out else ticket.due_at - now)
         if own.learn_latency(now, latency, timed_out=timed_out) and own.load >= self.load / 2:
             concurrency.speed_changed()
-        own.learn_work(now, work, unhindered=ticket.unhindered)
+        own.learn_work(now, work, ticket.unhindered, ticket.had_room)
         return True
 
     def drop_hopeless(self, now: float) -> None:
@@ -205,7 +208,7 @@ class TenantQueue:
             moment = start_by(now, deadline.due_at)
             ahead, in_tier = self.tiers.ahead_of(own.timed, moment)
         else:
-            ahead, in_tier = self.tiers.waiting_work, 0
+            ahead, in_tier = self.tiers.waiting_work(), 0
         if judged:
             ahead += (judged - 1) * own.call_class.work
             slots = self._node.concurrency.limit * self._speed(now)
@@ -235,8 +238,8 @@ class TenantQueue:
         """Return the wait."""
         wait = self._wait(own, now, ahead)
         risk = own.admission.accepted_risk(first=ahead == 0)
-        if (wait or own.admission.is_busy) and due_at - now <= own.admission.needed(wait, risk):
-            if wait and not self._node.has_any_room:
+        if (wait or own.admission.is_busy()) and due_at - now <= own.admission.needed(wait, risk):
+            if wait and not self._node.has_any_room():
                 blockers = self._node.blockers(own.call_class)
                 self._node.note_delay(own.call_class, wait, blockers, self.share_by_weight, now)
             raise Rejected("would be late")
@@ -279,7 +282,7 @@ class TenantQueue:
         if own.is_confirmed(now):
             could_be_quick = FAR_COSTLIER * alone < own.tightest
         else:
-            could_be_quick = not ticket.unhindered
+            could_be_quick = not (ticket.unhindered or ticket.had_room)
         blockers = ticket.blockers if could_be_quick else 0
         return node.note_delay(own, latency, blockers, self.share_by_weight, now)
 
@@ -293,11 +296,11 @@ class TenantQueue:
         # What was admitted on an outdated model says nothing about the risk accepted now.
         changed_at = max(ticket.call_class.changed_at, self._node.concurrency.changed_at)
         if ticket.hard and ticket.admitted_at > changed_at and not ticket.at_priority:
-            self._queues_of(ticket).admission.finished(spare_seconds)
+            self.tiers.of(ticket).admission.finished(spare_seconds)
 
     def _charge(self, ticket: Ticket, work: float, now: float) -> None:
         self.virtual_time += work / self.tenant.weight
-        self._queues_of(ticket).lanes[ticket.lane].charge(work, now)
+        self.tiers.of(ticket).lanes[ticket.lane].charge(work, now)
 
     def _note_taken(self, ticket: Ticket, now: float) -> None:
         """Such a call is not part of the load that the tenant's share must carry."""
@@ -312,9 +315,6 @@ class TenantQueue:
         if not self.tiers.waiting:
             credit = CREDIT_ROUNDS * self.latency / self.tenant.weight
             self.virtual_time = max(self.virtual_time, self._node.virtual_time - credit)
-
-    def _queues_of(self, ticket: Ticket) -> ClassQueues:
-        return self.tiers.classes[ticket.kind, ticket.call_class.name]
 
 
 def _lane(deadline: Deadline) -> Lane:

@@ -49,46 +49,54 @@ class Page:
     rejection: str | None = None
 
 
-@dataclass(slots=True, eq=False)
 class Ticket:
     """The right to make one call to a store node, once granted."""
 
-    call_class: CallClass
-    on_turn: Callable[["Ticket"], None]
-    """Called once: when the ticket is granted, or when it is dropped."""
-    tenant: str
-    work: float | None = None
-    """The call's work, where that is known beforehand."""
-    state: State = State.WAITING
+    def __init__(
+        self,
+        call_class: CallClass,
+        on_turn: Callable[["Ticket"], None],
+        tenant: str,
+        work: float | None,
+    ) -> None:
+        self.call_class = call_class
+        self.kind = call_class.kind
+        self.on_turn = on_turn
+        """Called once: when the ticket is granted, or when it is dropped."""
+        self.tenant = tenant
+        self.work = work
+        """The call's work, where that is known beforehand."""
+        self.state = State.WAITING
 
-    due_at: float = math.inf
-    """The earliest of its readers' deadlines."""
-    useful_until: float = math.inf
-    """The latest of them. It is infinite if a reader wants the answer however late."""
-    hard: bool = False
-    lane: Lane = Lane.TIMED
-    place: tuple[float, int] = (0.0, 0)
-    """Its order in its queue: when it should start, and a serial number to break ties."""
-    admitted_at: float = 0.0
-    expected: float = 0.0
-    """The seconds from then until its call was expected to end."""
+        self.due_at = math.inf
+        """The earliest of its readers' deadlines."""
+        self.useful_until = math.inf
+        """The latest of them. It is infinite if a reader wants the answer however late."""
+        self.hard = False
+        self.lane = Lane.TIMED
+        self.place = 0.0
+        """Its order in its queue: when it should start."""
+        self.admitted_at = 0.0
+        self.expected = 0.0
+        """The seconds from then until its call was expected to end."""
 
-    granted_at: float = 0.0
-    work_clock: float = 0.0
-    """`NodeState.work_clock` when it was granted."""
-    depth: int = 0
-    """The calls in flight when it was granted, itself included."""
-    blockers: int = 0
-    """Those of them that were far costlier."""
-    unhindered: bool = False
-    """It cannot have waited in the store behind a costlier call."""
-    at_priority: bool = False
-    reserved: bool = False
-    charged: float = 0.0
-    """Its estimated work. That is settled when it ends."""
-    latency: float | None = None
-    """How long its call took, if that was answered."""
-
-    @property
-    def kind(self) -> Kind:
-        return self.call_class.kind
+        self.granted_at = 0.0
+        self.work_clock = 0.0
+        """`NodeState.work_clock` when it was granted."""
+        self.light_work = 0.0
+        """Its estimated work, if it is a light call. `node_state.py` defines these terms."""
+        self.depth = 0
+        self.in_flight = 0
+        """The calls in flight when it was granted, itself included."""
+        self.blockers = 0
+        """Those of them that were far costlier."""
+        self.unhindered = False
+        """No call of a costlier class was among them."""
+        self.had_room = False
+        """They were no more than the store is thought to work on at once."""
+        self.at_priority = False
+        self.reserved = False
+        self.charged = 0.0
+        """Its estimated work. That is settled when it ends."""
+        self.latency: float | None = None
+        """How long its call took, if that was answered."""

@@ -12,7 +12,6 @@ shares keep it from starving anyone.
 """
 
 from collections import Counter
-from collections.abc import Callable
 
 from microfuge.scheduler.policy.admission import Admission
 from microfuge.scheduler.policy.call_class import CallClass, Kind
@@ -60,43 +59,51 @@ class Tiers:
         """The share of the node that waiting calls with no deadline are owed."""
         self._node = node
         self._miss_target = miss_target
+        self._by_class: dict[CallClass, ClassQueues] = {}
         self._occupied: dict[DeadlineQueue, None] = {}
 
     def find(self, kind: Kind, name: str, now: float) -> ClassQueues:
         key = kind, WRITES if kind is Kind.WRITE else name
-        if key not in self.classes and len(self.classes) >= MAX_CLASSES and kind is Kind.READ:
-            oldest = min(self.classes, key=lambda each: self.classes[each].call_class.asked_at)
-            if self.classes[oldest].is_active(now) or self.classes[oldest].call_class.fills:
-                key = kind, UNCLASSED.text
-            else:
-                del self.classes[oldest]
-        if key not in self.classes:
-            self.classes[key] = ClassQueues(CallClass(key[1], kind, now), self._miss_target, now)
-        return self.classes[key]
+        found = self.classes.get(key)
+        if found is None and kind is Kind.READ and not self._make_room(now):
+            key = kind, UNCLASSED.text
+            found = self.classes.get(key)
+        return found or self._add_class(key, CallClass(key[1], kind, now), now)
+
+    def of(self, ticket: Ticket) -> ClassQueues:
+        return self._by_class[ticket.call_class]
 
     def inherit(self, earlier: "Tiers") -> None:
         """Take over what another has learnt, but none of its tickets."""
         for key, each in earlier.classes.items():
-            own = each.call_class
-            self.classes[key] = ClassQueues(own, self._miss_target, own.asked_at)
+            self._add_class(key, each.call_class, each.call_class.asked_at)
 
     def add(self, ticket: Ticket, queue: DeadlineQueue, moment: float) -> None:
         queue.add(ticket, moment)
         self._occupied[queue] = None
         self.waiting += 1
+        self._node.waiting += 1
 
     def remove(self, ticket: Ticket) -> None:
-        queue = self.classes[ticket.kind, ticket.call_class.name].lanes[ticket.lane]
+        queue = self.of(ticket).lanes[ticket.lane]
         queue.remove(ticket)
         self.waiting -= 1
+        self._node.waiting -= 1
         if not queue.tickets:
             del self._occupied[queue]
 
-    def first(self, now: float, has_room: Callable[[CallClass], bool]) -> Ticket | None:
-        queues = [queue for queue in self._occupied if has_room(queue.call_class)]
-        if len(queues) > 1:
-            return min(queues, key=lambda queue: _rank(queue, now)).tickets[0]
-        return queues[0].tickets[0] if queues else None
+    def first(self, now: float, protected: bool, may_pass: bool) -> Ticket | None:
+        """Return the next ticket that there is room for. The flags are `NodeState.has_room`'s."""
+        best: DeadlineQueue | None = None
+        for queue in self._occupied:
+            has_room = self._node.has_room(queue.call_class, protected, may_pass)
+            if has_room and (best is None or _rank(queue, now) < _rank(best, now)):
+                best = queue
+        return None if best is None else best.tickets[0]
+
+    def first_of_all(self, now: float) -> Ticket | None:
+        ranked = [(_rank(queue, now), n, queue) for n, queue in enumerate(self._occupied)]
+        return min(ranked)[2].tickets[0] if ranked else None
 
     def ahead_of(self, own: DeadlineQueue, moment: float) -> tuple[float, int]:
         """Return the work ahead of a timed read placed at `moment`, and how many its tier holds."""
@@ -110,12 +117,14 @@ class Tiers:
         return work, in_tier
 
     def last_place(self, own: DeadlineQueue) -> float:
-        peers = (x for x in self._occupied if x.lane is Lane.TIMED and x.tier == own.tier)
-        return max((queue.tickets[-1].place[0] for queue in peers), default=0.0)
+        peers = [x for x in self._occupied if x.lane is Lane.TIMED and x.tier == own.tier]
+        return max([queue.tickets[-1].place for queue in peers], default=0.0)
 
-    @property
     def waiting_work(self) -> float:
-        return sum(len(queue.tickets) * queue.call_class.work for queue in self._occupied)
+        work = 0.0
+        for queue in self._occupied:
+            work += len(queue.tickets) * queue.call_class.work
+        return work
 
     def review_costs(self, now: float) -> None:
         node = self._node
@@ -134,7 +143,7 @@ class Tiers:
         tiers = self._tiers()
         costlier = sum(map(len, tiers[1:]))
         floor = share * left * min(CLASS_FLOOR, CLASS_FLOORS / max(costlier, 1))
-        writes = (each.call_class for each in self.active if each.call_class.kind is Kind.WRITE)
+        writes = [each.call_class for each in self.active if each.call_class.kind is Kind.WRITE]
         ahead = min(sum(each.use for each in writes), WRITE_FLOOR)
         cheaper = 0.0
         for number, tier in enumerate(tiers):
@@ -145,8 +154,22 @@ class Tiers:
             for each in tier:
                 each.timed.tier, each.timed.floor = number, floor
                 each.admission.cheaper_use = cheaper
-                each.admission.review(now, (ahead + cheaper + use) / left, excess, queued=queued)
+                each.admission.review(now, (ahead + cheaper + use) / left, excess, queued)
             cheaper += use
+
+    def _add_class(self, key: tuple[Kind, str], own: CallClass, now: float) -> ClassQueues:
+        self.classes[key] = self._by_class[own] = ClassQueues(own, self._miss_target, now)
+        return self._by_class[own]
+
+    def _make_room(self, now: float) -> bool:
+        """Say whether there is room for one more class, if need be in an idle one's place."""
+        if len(self.classes) < MAX_CLASSES:
+            return True
+        key, oldest = min(self.classes.items(), key=lambda item: item[1].call_class.asked_at)
+        if oldest.is_active(now) or oldest.call_class.fills:
+            return False
+        del self.classes[key], self._by_class[oldest.call_class]
+        return True
 
     def _tiers(self) -> list[list[ClassQueues]]:
         tiers: list[list[ClassQueues]] = []
@@ -160,7 +183,7 @@ class Tiers:
 
     def _set_untimed_floors(self, share: float) -> None:
         untimed = [queue for queue in self._occupied if queue.lane is not Lane.TIMED]
-        sharers = Counter((queue.lane, queue.call_class.kind) for queue in untimed)
+        sharers = Counter([(queue.lane, queue.call_class.kind) for queue in untimed])
         for queue in untimed:
             kind = queue.call_class.kind
             floor = WRITE_FLOOR if kind is Kind.WRITE else READ_FLOORS[queue.lane]
@@ -175,5 +198,5 @@ def _rank(queue: DeadlineQueue, now: float) -> tuple[int, int, float]:
     else:
         passed_over = now - first.admitted_at >= PATIENCE_SECONDS
     if passed_over and queue.credit(now) > 0:
-        return -1, 0, first.place[0]
-    return queue.lane, queue.tier, first.place[0]
+        return -1, 0, first.place
+    return queue.lane, queue.tier, first.place

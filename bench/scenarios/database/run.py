@@ -20,7 +20,7 @@ from microfuge.bench.scenarios.database.database import Database
 from microfuge.bench.scenarios.database.pools import Writer, open_pool
 from microfuge.bench.scenarios.database.shop import ITEM, QueryClass
 from microfuge.bench.scenarios.database.systems import Deployment, System, Targets
-from microfuge.bench.workloads import DEFAULT_MIX, Kind, Operation
+from microfuge.bench.workloads import DeadlineMix, Kind, Operation
 from microfuge.clients.aio import Client
 from microfuge.core.units import Address
 
@@ -124,7 +124,7 @@ class Run:
         return {**targets, ITEM: Writer(self.case, pool, targets[ITEM])}
 
     async def _offer(self, targets: Targets, score: "_Score") -> None:
-        senders = {each: TenantLoad(each.name, own, DEFAULT_MIX) for each, own in targets.items()}
+        senders = {each: TenantLoad(each.name, own, DeadlineMix()) for each, own in targets.items()}
         schedule = (
             (at, (senders[own], Operation(_kind(write), key, deadline=own.deadline)))
             for at, own, key, write in self.requests

@@ -8,6 +8,7 @@ import secrets
 import tempfile
 from collections.abc import Awaitable, Callable, Iterable, Mapping
 from contextlib import AsyncExitStack
+from functools import partial
 from typing import NamedTuple
 
 from microfuge.bench.load.targets.base import Target
@@ -22,6 +23,8 @@ from microfuge.report.svg import BLUE, GREEN, ORANGE, PINK
 
 PLAIN_CONNECTIONS = 10
 APPLICATIONS = 4
+GATEWAY_CONNECTIONS = 2
+"""As our async client has. A gateway answers each read on them as soon as it can."""
 MEMCACHED_MB = 64
 """The gateway's default. Both hold every key."""
 
@@ -81,9 +84,10 @@ async def _gateway(deployment: Deployment) -> Targets:
     case, stack = deployment.case, deployment.stack
     tokens, enter = _tokens(case), stack.enter_async_context
     address = await _server(deployment, "serve", _gateway_settings(deployment), tokens)
+    connect = partial(Memcached, address, connections=GATEWAY_CONNECTIONS)
     if not tokens:
-        return dict.fromkeys(case.classes, await enter(Memcached(address)))
-    return {each: await enter(Memcached(address, token=x.encode())) for each, x in tokens.items()}
+        return dict.fromkeys(case.classes, await enter(connect()))
+    return {each: await enter(connect(token=token.encode())) for each, token in tokens.items()}
 
 
 async def _loaders(deployment: Deployment) -> Targets:

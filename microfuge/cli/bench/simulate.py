@@ -6,7 +6,7 @@ from typing import Any
 
 import click
 
-from microfuge.bench.simulator import studies
+from microfuge.bench.simulator import mixes, studies
 from microfuge.bench.workloads import BENCH_NEEDS, trace_operations
 from microfuge.cli.bench.common import RATE, Outputs
 from microfuge.cli.options import option
@@ -32,6 +32,15 @@ def overload(seeds: int, calls: int, json: Path | None) -> None:
     """Admission at twice capacity, on many kinds of store."""
     outputs = Outputs(json)
     outputs.show(studies.overload_study(seeds, calls))
+
+
+@simulate.command()
+@option("--seeds", type=click.IntRange(1, 10_000), default=100, help="Random mixes.")
+@json_option
+def classes(seeds: int, json: Path | None) -> None:
+    """Reads of unequal cost, on cores and on slots, beside careful pools."""
+    outputs = Outputs(json)
+    outputs.show(mixes.mixes_study(seeds))
 
 
 @simulate.command()

@@ -21,15 +21,13 @@ from microfuge.stores.postgres import failures
 from microfuge.stores.postgres.connection import Connection, Rows, Statement
 from microfuge.stores.postgres.url import PostgresURL
 
-WARM_CONNECTIONS = 4
+WARM_CONNECTIONS = 10
 """Kept open even when idle, since opening one costs as much as dozens of cheap queries."""
 MAX_WAITING_CALLS = 4096
 """For a connection. It is well above the calls that a scheduler allows at once."""
 MAX_IDLE_SECONDS = 240.0
 """Firewalls and load balancers silently drop a link that is idle for about five minutes."""
 UPKEEP_SECONDS = 20.0
-CANCEL_AFTER_SECONDS = 0.005
-"""To cancel a query the server starts a process. A cheap query is better left to finish."""
 RETIRE_EVERY_SECONDS = 2.0
 """An error that new connections do not cure must not cost all of them at each call."""
 
@@ -89,20 +87,14 @@ class Pool:
         may_retry = not statement.write
         while True:
             connection = await self._acquire()
-            call = self._spawn(self._run(connection, statement, arguments))
             try:
-                return await asyncio.shield(call)
-            except asyncio.CancelledError:
-                asyncio.get_running_loop().call_later(CANCEL_AFTER_SECONDS, call.cancel)
-                raise
+                return await self._run(connection, statement, arguments)
             except failures.DRIVER_ERRORS as error:
                 failure = failures.of_call(error, self._url.server, write=statement.write)
                 lost = type(failure) is StoreError and not isinstance(error, TimeoutError)
                 if not (may_retry and (lost or isinstance(error, _CURED_BY_RECONNECTING))):
                     raise failure from None
                 may_retry = False
-            finally:
-                del call  # an exception that it holds has this frame in its traceback
 
     @contextlib.asynccontextmanager
     async def session(self) -> AsyncIterator[Connection]:

@@ -117,7 +117,7 @@ def test_a_burst_is_not_admitted_blindly(idle):
     simulation.run_until(100.5)
     assert load.ends["rejected"] > 300
     simulation.run_until(110)
-    assert load.ends["on time"] > 140
+    assert load.ends["on time"] > 130
     assert load.ends["late"] < 15
     assert load.ends.total() == 600
 

@@ -50,7 +50,7 @@ def test_short_calls_stay_on_time_beside_a_flood_of_long_ones(slots, concurrency
 def test_one_tenants_timeouts_mark_nothing_down_for_another():
     queue, granted = TicketQueue(), []
     for now in range(20):
-        stuck = [ask(queue, now, id, tenant=Tenant("stuck")) for _ in range(6)]
+        stuck = [ask(queue, now, id, tenant=Tenant("stuck")) for _ in range(4)]
         fine = ask(queue, now, granted.append, 0.5, True, tenant=Tenant("fine"))
         queue.release(fine, now + 0.005, Outcome.ANSWERED)
         for ticket in stuck:

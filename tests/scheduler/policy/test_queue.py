@@ -182,7 +182,7 @@ def test_background_fills_get_a_small_share_of_a_busy_store():
     node = Node()
     node.read()
     spares = [node.fill(budget) for budget in range(1, 100)]
-    assert spares[-1].state is State.ENDED  # dropped, as the most patient
+    assert spares[-1] is None  # enough more urgent ones are waiting
     for _ in range(round(5 / BUSY_SHARE)):
         node.read(1)
         node.finish()

@@ -23,17 +23,17 @@ def held_reads(store, count):
 
 
 async def test_calls_wait_for_each_other_only_past_the_limit(schema):
-    async with schema.store(QUERIES, "max_connections=7") as store:
+    async with schema.store(QUERIES, "max_connections=13") as store:
         assert len(await schema.sessions()) == pool.WARM_CONNECTIONS
         await schema.admin.execute(HOLD)
-        reads = held_reads(store, 6)
-        await schema.until_waiting(6)
+        reads = held_reads(store, 12)
+        await schema.until_waiting(12)
         assert await store.get(b"echo:past") == Record(b"past")
         reads += held_reads(store, 5)
-        await schema.until_waiting(7)
+        await schema.until_waiting(13)
         opened = await schema.sessions()
         await schema.admin.execute(RELEASE)
-        assert await asyncio.gather(*reads) == [Record(b"")] * 11
+        assert await asyncio.gather(*reads) == [Record(b"")] * 17
         assert await schema.sessions() == opened
 
 

@@ -1,0 +1,15 @@
+from microfuge.scheduler.policy.call_class cimport CallClass
+
+
+cdef class Admission:
+    cdef public double use, cheaper_use, risk, judged_work
+    cdef public bint overloaded
+    cdef CallClass _class
+    cdef double _miss_target, _queued_since
+
+    cpdef bint is_busy(self) except -1
+    cpdef void finished(self, double spare_seconds)
+    cpdef bint is_hopeless(self, double budget) except -1
+    cpdef bint is_standing(self, long waiting, double slots) except -1
+    cpdef double accepted_risk(self, bint first) except? -1
+    cpdef double needed(self, double wait, double risk) except? -1

@@ -1,0 +1,17 @@
+cimport cython
+
+from microfuge.scheduler.policy.node_state cimport NodeState
+from microfuge.scheduler.policy.tenant_queue cimport TenantQueue
+from microfuge.scheduler.policy.ticket cimport Ticket
+
+
+cdef class FairOrder:
+    cdef NodeState _node
+    cdef list _heap
+    cdef dict _members
+    cdef object _order
+
+    cpdef void add(self, TenantQueue queue)
+
+    @cython.locals(queue=TenantQueue, ticket=Ticket)
+    cpdef Ticket pop(self, double now)

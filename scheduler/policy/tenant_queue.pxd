@@ -1,0 +1,50 @@
+cimport cython
+
+from microfuge.scheduler.policy.call_class cimport CallClass
+from microfuge.scheduler.policy.deadline_queue cimport DeadlineQueue, start_by
+from microfuge.scheduler.policy.node_state cimport NodeState
+from microfuge.scheduler.policy.ticket cimport Ticket
+from microfuge.scheduler.policy.tiers cimport ClassQueues, Tiers
+
+
+cdef class TenantQueue:
+    cdef readonly Tiers tiers
+    cdef readonly NodeState _node
+    cdef public object tenant
+    cdef public long in_flight
+    cdef public double store_time, virtual_time, asked_at, tightest
+    cdef public double share, share_by_weight, others_latency
+    cdef public bint modest, protected
+    cdef double _taken, _taken_at, _taken_seconds
+
+    cpdef double taken(self, double now) except? -1
+    cpdef CallClass class_for(self, kind, str name, double now)
+
+    @cython.locals(budget=double)
+    cpdef void request(self, Ticket ticket, double now, deadline, page)
+    cpdef Ticket first(self, double now, bint may_pass)
+    cpdef void started(self, Ticket ticket, double now)
+    cpdef void ended(self, Ticket ticket, double now, double work)
+    cpdef bint learn(
+        self, Ticket ticket, double now, double latency, double work, outcome
+    ) except -1
+
+    @cython.locals(moment=double, ahead=double, in_tier=long)
+    cpdef void _enqueue(self, Ticket ticket, ClassQueues own, double now, deadline, long judged)
+    cpdef void _accept(self, Ticket ticket, double now, deadline, double wait)
+    cpdef void _check_hope(self, ClassQueues own, double budget)
+    cdef double _check_fit(
+        self, ClassQueues own, double now, double due_at, double ahead
+    ) except? -1
+
+    @cython.locals(paused=double, credit=double, between=double, speed=double, short=double)
+    cdef double _wait(self, ClassQueues own, double now, double ahead) except? -1
+    cdef double _speed(self, double now) except? -1
+    cdef double _hoped_growth(self) except? -1
+    cdef bint _blame_blockers(self, Ticket ticket, double now, double latency) except -1
+    cdef void _note_ending(self, Ticket ticket, double spare_seconds)
+    cdef void _charge(self, Ticket ticket, double work, double now)
+    cpdef void _rejoin_if_idle(self)
+
+
+cpdef void add_reader(Ticket ticket, deadline)
