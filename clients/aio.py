@@ -27,6 +27,7 @@ from microfuge.clients.cached import NONE, Cached, KeyTemplate, P, pickled, unpi
 from microfuge.core.deadlines import Deadline, Defaults, Duration, to_seconds
 from microfuge.core.net.memcached import protocol
 from microfuge.core.net.memcached.dial import Server
+from microfuge.core.net.memcached.protocol import page_token
 from microfuge.core.net.memcached.replies import Reply
 from microfuge.core.net.memcached.requests import is_printable_key, store_request
 from microfuge.core.net.memcached.servers import Pending, Servers
@@ -129,7 +130,8 @@ class FlagClient(Generic[_T]):
         deadline = self._defaults.resolve(**when)
         if len({_checked(key) for key in keys}) < len(keys):
             raise ClientException("duplicate keys passed to multi_get")
-        replies = await _all(self._read(key, deadline) for key in keys)
+        flags = b" v f" + page_token(deadline, len(keys))
+        replies = await _all(self._read(key, deadline, flags) for key in keys)
         return tuple(
             [await self._decode(key, reply, None) for key, reply in zip(keys, replies, strict=True)]
         )

@@ -157,6 +157,10 @@ cdef void read_flags(Slice line, Flags* flags, Request* request) noexcept:
 cdef void read_token(char flag, Slice token, Flags* flags, Request* request) noexcept:
     if flag == c'P':
         parse_deadline(token, request)
+    elif flag == c'L' and token.length > 5 and memcmp(token.data, b"page:", 5) == 0:
+        skip(&token, 5)
+        if not read_u32(token, &request.page):
+            refuse(request, BAD_TOKEN)
     elif flag == c'L':  # any other is a proxy's hint, which memcached ignores too
         flags.names_loader = token.length >= 6 and (
             memcmp(token.data, b"store:", 6) == 0 or memcmp(token.data, b"stale:", 6) == 0

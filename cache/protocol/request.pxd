@@ -95,6 +95,7 @@ cdef struct Request:
     bint meta
     bint binary
     bint quiet
+    uint32_t page            # meta reads that a client gives the same number are one multi-get
     bint more_keys           # the same command goes on
     bint unordered           # its reply may pass earlier ones
     bint fatal               # the connection ends with it

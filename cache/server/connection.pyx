@@ -79,6 +79,7 @@ cdef class ClientConnection:
     cdef size_t unread_start
     cdef readonly double received_at
     cdef uint64_t batch            # the multi-get that is being parsed, or 0
+    cdef uint64_t page, page_batch  # the latest `Lpage` token, and its multi-get
     cdef bint reading, writable, scheduled
     cdef bint mid_turn             # still set afterwards if the turn raised
     cdef bint finishing            # it is to close once the client pauses
@@ -289,12 +290,18 @@ cdef class ClientConnection:
     cdef uint64_t _batch_of(self, Request* request) noexcept:
         """Return the number of the multi-get that this request is part of, or 0.
 
-        A multi-get is a `get` of several keys, or quiet reads up to the request that ends them.
+        A multi-get is a `get` of several keys, or quiet reads up to the request that ends them,
+        or reads with the same `Lpage` token.
         """
         global last_batch
         cdef uint64_t batch = self.batch
         if not is_retrieval(request.op):
             self.batch = batch = 0
+        elif request.page and not (request.quiet or batch):
+            if request.page != self.page:
+                last_batch += 1
+                self.page, self.page_batch = request.page, last_batch
+            return self.page_batch
         elif not (request.more_keys or request.quiet):
             self.batch = 0
         elif batch == 0:

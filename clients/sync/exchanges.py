@@ -17,6 +17,7 @@ from microfuge.clients.sync.link import Link
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
 from microfuge.core.net.memcached import protocol
+from microfuge.core.net.memcached.protocol import page_token
 from microfuge.core.net.memcached.replies import Reply
 from microfuge.core.net.memcached.requests import read_token
 
@@ -126,8 +127,8 @@ def get_by(link: Link, wanted: tuple[Sequence[bytes], Deadline]) -> Found:
     hits: dict[bytes, Reply] = {}
     error = None
     for start in range(0, len(keys), BATCH):
-        token = read_token(deadline, monotonic())
         asked = dict(enumerate(keys[start : start + BATCH]))
+        token = read_token(deadline, monotonic()) + page_token(deadline, len(asked))
         link.send(b"".join([b"mg %b v f c %b O%d\r\n" % (asked[n], token, n) for n in asked]))
         while asked:
             reply = link.reply()

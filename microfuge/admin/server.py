@@ -26,6 +26,8 @@ _PAGE_FILES = {
     "/page.css": ("page.css", "text/css"),
     "/page.js": ("page.js", "text/javascript"),
     "/figures.js": ("figures.js", "text/javascript"),
+    "/classes.js": ("classes.js", "text/javascript"),
+    "/dom.js": ("dom.js", "text/javascript"),
     "/views.js": ("views.js", "text/javascript"),
 }
 _HEADERS = {

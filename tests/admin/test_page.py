@@ -49,7 +49,7 @@ async def reading(site, tokens):
 
 
 def row(page, name):
-    return page.locator("tbody tr").filter(has=page.get_by_text(name, exact=True))
+    return page.locator("#rows tr").filter(has=page.get_by_text(name, exact=True))
 
 
 async def test_it_says_who_is_on_time_and_why_not_among_a_hundred_tenants(start, page):
@@ -69,13 +69,13 @@ async def test_it_says_who_is_on_time_and_why_not_among_a_hundred_tenants(start,
             re.compile(r"rejected: store too slow.*Store reads take [\d.,]+ ms")
         )
         await expect(row(page, "trial")).to_contain_text(re.compile("late.*would be rejected"))
-        await expect(page.locator("tbody th").first).to_have_text("hasty")
+        await expect(page.locator("#rows th").first).to_have_text("hasty")
 
         for width in (360, 1024):
             await page.set_viewport_size({"width": width, "height": 700})
             assert await page.evaluate("() => document.documentElement.scrollWidth") <= width
         await page.get_by_label("Find by name").fill("IDLE9")
-        await expect(page.locator("tbody th")).to_have_count(6)
+        await expect(page.locator("#rows th")).to_have_count(6)
         await page.get_by_label("Find by name").fill("well")
         site.store.failure = OSError("down")
         await expect(row(page, "well")).to_contain_text("The store fails")
@@ -110,3 +110,29 @@ async def test_it_shows_a_controllers_nodes_and_its_short_partitions(controlled,
     await expect(page.locator("h1")).to_have_text(f"{name} needs attention")
     await expect(row(page, name).locator("td")).to_have_text(["Down", "0"])
     await expect(page.get_by_role("alert")).to_have_text("8 partitions are short of replicas.")
+
+
+async def test_it_shows_each_class_and_advises_memory_only_if_that_is_short(start, page):
+    site = await start(tenants={"shop": {"token": "shop"}})
+    site.store.delay = lambda: 0.01 if site.store.calls[-1][1].startswith(b"trend") else 0
+    wire = await site.wire(token=b"shop")
+
+    async def read():
+        for number in itertools.count():
+            await wire.ask(b"mg item:%d Pd9000000\r\nmg trend:%d Pd3000\r\n" % (number, number))
+            await asyncio.sleep(0.03)
+
+    reader = asyncio.create_task(read())
+    try:
+        await page.goto(site.url)
+        item, trend = (page.locator("#classes tr", has_text=name) for name in ("item:*", "trend:*"))
+        await expect(item.locator("[data-label='On time']")).to_have_text("100%")
+        await expect(trend.locator("[data-label=Rejected]")).to_have_text(re.compile(r"(9|10)\d"))
+        await expect(trend.locator("[data-label=Cost]")).to_have_text(re.compile(r"\d\d.* ms"))
+        await expect(item.locator("rect.good").first).to_be_attached()
+        await expect(trend.locator("rect.bad").first).to_be_attached()
+        await expect(row(page, "shop")).to_contain_text(
+            re.compile("trend:.*make the reads quicker")
+        )
+    finally:
+        reader.cancel()

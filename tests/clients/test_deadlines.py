@@ -9,6 +9,7 @@ import pytest
 
 from microfuge import Rejected, deadline
 from microfuge.clients import aio
+from microfuge.core.metrics import Metric
 from tests.clients.support import get_many
 from tests.support.relay import Relay
 from tests.support.servers import HeldStore, gateway_server
@@ -128,3 +129,21 @@ async def test_the_wait_for_a_connection_counts_against_the_deadline(new_client,
     relay.release_replies()
     await call
     assert b" Pd0 " in relay.sent
+
+
+async def test_a_multi_get_is_rejected_whole(new_client):
+    store = HeldStore()
+    store.delay = lambda: 0.02
+    async with gateway_server(store, store={"concurrency": 1}) as gateway:
+        client = new_client(gateway.address)
+        await get_many(client, [b"k:%d" % n for n in range(4)])
+        with pytest.raises(Rejected):
+            await get_many(client, [b"k:%d" % n for n in range(10, 110)], deadline=2)
+        async with connect(gateway.address) as wire:
+            # The async client may send its first read on ahead.
+            await until(lambda: sum(x.value for x in gateway.samples() if is_rejected(x)) >= 99)
+            assert (await wire.stats())["reads_on_time"] <= 5
+
+
+def is_rejected(sample):
+    return sample.metric is Metric.REJECTIONS_TOTAL

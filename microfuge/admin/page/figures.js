@@ -72,7 +72,8 @@ export function percent(share) {
 }
 
 export function duration(seconds) {
-  return Number.isFinite(seconds) ? `${number(1000 * seconds)} ms` : "–";
+  if (!Number.isFinite(seconds)) return "–";
+  return `${seconds < 0.001 ? (1000 * seconds).toFixed(2) : number(1000 * seconds)} ms`;
 }
 
 export function size(bytes) {

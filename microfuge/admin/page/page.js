@@ -1,5 +1,7 @@
 // Polls metrics.json and draws it. Whatever the server sends is set as text, never as markup.
 
+import { History, drawClasses } from "./classes.js";
+import { element } from "./dom.js";
 import { Figures, number } from "./figures.js";
 import { VIEWS, warnings } from "./views.js";
 
@@ -12,19 +14,18 @@ const LEVELS = ["bad", "warn", "good", "idle"];
 
 const byId = (id) => document.getElementById(id);
 const byName = new Intl.Collator("en", { numeric: true }).compare;
+const filterText = () => byId("filter").value.trim().toLowerCase();
+const isWanted = (name) => name.toLowerCase().includes(filterText());
 const startOf = (reading) => reading.microfuge_process_start_time_seconds?.[0].value;
 
 let readings = [];
-
-function element(tag, ...children) {
-  const made = document.createElement(tag);
-  made.append(...children);
-  return made;
-}
+let history = new History();
 
 function keep(reading) {
   const at = performance.now();
   readings = readings.filter((each) => startOf(each.reading) === startOf(reading));
+  if (!readings.length) history = new History();
+  history.add(at, reading);
   readings.push({ at, reading });
   while (readings.length > 2 && readings[1].at <= at - WINDOW_MS) readings.shift();
 }
@@ -46,6 +47,7 @@ function draw() {
   byId("period").textContent = seconds ? `Over the last ${Math.round(seconds)} s` : "Since the start";
   warn(warnings(all));
   drawTable(view, rows);
+  drawClasses(byId("classes"), all, history, isWanted);
 }
 
 function headline(view, rows) {
@@ -59,8 +61,8 @@ function headline(view, rows) {
 function drawTable(view, rows) {
   const titles = [view.rows[0].toUpperCase() + view.rows.slice(1), "State", ...Object.keys(view.columns)];
   byId("columns").replaceChildren(...titles.map((title) => element("th", title)));
-  const wanted = byId("filter").value.trim().toLowerCase();
-  const found = rows.filter((row) => row.name.toLowerCase().includes(wanted));
+  const wanted = filterText();
+  const found = rows.filter((row) => isWanted(row.name));
   byId("filter").hidden = rows.length < FILTER_FROM_ROWS && !wanted;
   byId("rows").replaceChildren(...found.slice(0, MAX_ROWS).map((row) => drawRow(view, row)));
   const left = found.length - MAX_ROWS;

@@ -1,8 +1,10 @@
 // For each role: its columns, and each tenant's state with the reason for it.
 
+import { classesOf } from "./classes.js";
 import { duration, number, percent, size } from "./figures.js";
 
 const MISSES_ALLOWED = 0.02; // a little above the default miss_target
+const FULL_CACHE = 0.9;
 
 const state = (level, title, why = "") => ({ level, title, why });
 const IDLE = state("idle", "Idle");
@@ -45,17 +47,36 @@ function timeliness(tenant, all) {
   return state("warn", `${percent(late)} late`, why + shadow);
 }
 
+/** More memory helps only a cache that is evicting. */
+const lacksMemory = (tenant) =>
+  tenant.count("cache_evictions_total") > 0 ||
+  tenant.gauge("cache_used_bytes") > FULL_CACHE * tenant.gauge("cache_share_bytes");
+
+const most = (classes, field) => classes.reduce((a, b) => (b[field] > (a?.[field] ?? 0) ? b : a), undefined);
+
 function slowStore(tenant) {
   const latency = readLatency(tenant);
   if (!Number.isFinite(latency)) return "The store has not answered lately.";
-  return `Store reads take ${duration(latency)} on average, too long for some deadlines. ` +
-    "Lengthen those, or add memory.";
+  const classes = classesOf(tenant);
+  const worst = classes.length > 1 && most(classes, "missed");
+  const slow = worst?.cost
+    ? `${worst.name} reads take ${duration(worst.cost)} on an idle store, too long for their deadlines.`
+    : `Store reads take ${duration(latency)} on average, too long for some deadlines.`;
+  return `${slow} Lengthen those, or ${lacksMemory(tenant) ? "add memory" : "make the reads quicker"}.`;
 }
 
 function busyStore(tenant, all) {
   const used = storeTime(tenant) / storeTime(all);
   const own = used < 0.995 ? `, and this tenant gets ${percent(used)} of its time` : "";
-  return `The store is full${own}. Add memory or store capacity${own && ", or raise its weight"}.`;
+  const classes = classesOf(tenant);
+  const largest = classes.length > 1 && most(classes, "share");
+  const cause = largest ? ` ${largest.name} takes ${percent(largest.share)} of that.` : "";
+  const cures = [
+    lacksMemory(tenant) ? "Add memory or store capacity" : "Add store capacity",
+    largest && `make ${largest.name} cheaper`,
+    own && "raise its weight",
+  ];
+  return `The store is full${own}.${cause} ${cures.filter(Boolean).join(", or ")}.`;
 }
 
 function storeFacts(all) {

@@ -1,7 +1,9 @@
 """What the sync and async clients both need to know of the protocol."""
 
+import itertools
 import re
 
+from microfuge.core.deadlines import Deadline
 from microfuge.core.net.memcached.replies import Reply
 
 MAX_FLAGS = 2**32 - 1
@@ -53,3 +55,12 @@ def rejection(reply: Reply) -> str | None:
     if reply.line.startswith(_REJECTED):
         return reply.line.removeprefix(_REJECTED).decode(errors="replace")
     return None
+
+
+MAX_PAGE = 2**32 - 1
+_pages = itertools.count()
+
+
+def page_token(deadline: Deadline, keys: int) -> bytes:
+    """Return what tells a gateway to admit or reject a multi-get's reads together."""
+    return b" Lpage:%d" % (next(_pages) % MAX_PAGE + 1) if deadline.hard and keys > 1 else b""
