@@ -4,7 +4,6 @@ import contextlib
 import pytest
 
 from microfuge.clients import Record, open_store
-from microfuge.stores.redis import recent
 from microfuge.stores.redis import replicas as redis_replicas
 from tests.support.processes import free_port
 from tests.support.redis_nodes import PASSWORD, Node, new_key
@@ -63,10 +62,8 @@ async def test_replicas_serve_while_the_primary_hangs(store, replicated, key):
 
 
 async def test_a_gateway_reads_replicas_writes_the_primary_and_outlives_a_replica(
-    store, replicated, replica, key, monkeypatch
+    store, replicated, replica, key
 ):
-    monkeypatch.setattr(recent, "LAG_SECONDS", 0)  # Or the key just written avoids the replicas.
-
     async def read_cold():
         await wire.ask(b"flush_all\r\n")
         assert await wire.ask(b"get %b\r\n" % key) == value_reply(key, b"1", 7)
@@ -74,7 +71,9 @@ async def test_a_gateway_reads_replicas_writes_the_primary_and_outlives_a_replic
     def reads(node):
         return node.calls("mget")
 
-    async with gateway_server(store) as gateway, connect(gateway.address) as wire:
+    # With a feed, a key that has just been written avoids the replicas.
+    serving = gateway_server(store, store={"feed": False})
+    async with serving as gateway, connect(gateway.address) as wire:
         assert await wire.ask(set_command(key, b"1", flags=7)) == b"STORED\r\n"
         await until(lambda: all(each.raw.type(key) == b"hash" for each in replicated.replicas))
         before = reads(replicated.primary), sum(map(reads, replicated.replicas))
