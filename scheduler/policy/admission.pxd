@@ -5,7 +5,7 @@ cdef class Admission:
     cdef public double use, cheaper_use, risk, judged_work
     cdef public bint overloaded
     cdef CallClass _class
-    cdef double _miss_target, _queued_since
+    cdef double _miss_target, _queued_since, _standing
 
     cpdef bint is_busy(self) except -1
     cpdef void finished(self, double spare_seconds)

@@ -32,7 +32,11 @@ BUSY_USE = 0.7  # about where queues start to matter
 CLEAR_EXCESS = 1.15
 CLEAR_PERIODS = 0.5
 SLIGHT_PERIODS = 4
-STANDING_READS = 10  # beyond one for each slot; with fewer the store would now and then run dry
+# The queue that is kept under overload, beyond one read for each slot. The nearer the load is to the
+# store's capacity, the longer it must be, or the store would now and then run dry.
+STANDING_READS = 8
+STANDING_READS_AT_EXCESS = 4.0  # over the excess beyond 1
+LEAST_EXCESS = 0.05  # which keeps that finite
 
 _normal_quantile = NormalDist().inv_cdf
 
@@ -47,7 +51,7 @@ class Admission:
         """The class's work when its waiting reads were last judged."""
         self._class = call_class
         self._miss_target = miss_target
-        self._queued_since = math.inf
+        self._queued_since = self._standing = math.inf
 
     def is_busy(self) -> bool:
         return self.overloaded or (self.use > BUSY_USE and not self._class.is_cheap)
@@ -55,6 +59,8 @@ class Admission:
     def review(self, now: float, use: float, excess: float, queued: bool) -> None:
         """`excess` is load over the tenant's share. `queued` says if reads of like cost wait."""
         self.use = use
+        needed = STANDING_READS_AT_EXCESS / max(excess - 1, LEAST_EXCESS)
+        self._standing = max(needed, STANDING_READS)
         self._queued_since = min(self._queued_since, now) if queued else math.inf
         periods = (now - self._queued_since) / self._class.rate_seconds
         if excess < 1 or (excess < CLEAR_EXCESS and not queued):
@@ -75,7 +81,7 @@ class Admission:
 
     def is_standing(self, waiting: int, slots: float) -> bool:
         """Say whether this many waiting reads are more than it takes to keep the store busy."""
-        return self.overloaded and waiting >= STANDING_READS + slots
+        return self.overloaded and waiting >= self._standing + slots
 
     def accepted_risk(self, first: bool) -> float:
         if self.overloaded and not first:

@@ -17,7 +17,7 @@ import math
 
 from microfuge.scheduler.policy.latency import LatencyModel
 
-WORK_SAMPLES = 64  # the mean is then within an eighth, even if calls vary as much as they last
+WORK_SAMPLES = 256  # the mean is then within 5%, even if calls vary as much as they last
 UNHINDERED_SAMPLES = 8  # these are rare on a busy store, so few must do
 UNHINDERED_RATIO = 3  # a mean of eight is not this far off by chance
 UNHINDERED_SECONDS = 30.0  # several times the usual gap between dips of the limit

@@ -51,8 +51,9 @@ STRAGGLER_ROUNDS = 8  # a call that takes longer counts with its time so far
 # Patience is the number of calls near the limit for each sample at low depth.
 MIN_PATIENCE = 2  # while the limit is on the move
 MAX_PATIENCE = 128  # once it is steady, so that dips cost the store under half a percent
-PATIENCE_GROWTH = 4
-PATIENCE_AFTER_CHANGE = 8  # the knee may have moved along with the store's speed
+PATIENCE_GROWTH = 8  # with each verdict to stay
+PATIENCE_AFTER_STEP = 12  # a single step may have been chance, so it is soon checked
+PATIENCE_AFTER_CHANGE = 32  # the knee may have moved along with the store's speed
 
 _NO_GROUP = 1 << 20  # for calls whose cost is not known yet
 
@@ -269,8 +270,10 @@ class AdaptiveLimit(FixedLimit):
         doubt = STANDARD_ERRORS * math.sqrt(found.variance) / found.log_span
         # On the first climb, it is enough to be sure that the store is not full.
         is_climbing = self.likely_low and rise + doubt < FULL_ABOVE and rise < ROOM_BELOW
+        # A limit that is too low wastes the store, so a cut always needs some margin.
+        is_full = rise - doubt > FULL_ABOVE
         if doubt < (FULL_ABOVE - ROOM_BELOW) / 2 or found.samples >= MAX_SAMPLES:
-            doubt = 0.0
+            is_full, doubt = rise - doubt / STANDARD_ERRORS > FULL_ABOVE, 0.0
         # At the depth where latency starts to rise, the store's places are all taken.
         knee = math.exp(found.log_depth - min(max(rise, 0), 1) * found.log_span)
 
@@ -284,7 +287,7 @@ class AdaptiveLimit(FixedLimit):
                 self.parallelism = max(self.parallelism, self.limit / (1 + step / self.limit))
             else:
                 self._set(self.limit)
-        elif rise - doubt > FULL_ABOVE:
+        elif is_full:
             is_far = self._direction < 0 and rise > FAR_ABOVE
             cut = self.limit - self._low if is_far else FIRST_CUT * self.limit
             self.parallelism = knee
@@ -299,7 +302,9 @@ class AdaptiveLimit(FixedLimit):
     def _move(self, direction: int, limit: int) -> None:
         if direction != 0 and direction == self._direction:
             self._patience = MIN_PATIENCE  # it is still searching
-        elif direction != 0 or self._direction == 0:  # one verdict to stay may be chance
+        elif direction != 0:
+            self._patience = PATIENCE_AFTER_STEP
+        else:
             self._patience = min(PATIENCE_GROWTH * self._patience, MAX_PATIENCE)
         self._direction = direction
         self.likely_low &= direction > 0

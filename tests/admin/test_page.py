@@ -114,7 +114,7 @@ async def test_it_shows_a_controllers_nodes_and_its_short_partitions(controlled,
 
 async def test_it_shows_each_class_and_advises_memory_only_if_that_is_short(start, page):
     site = await start(tenants={"shop": {"token": "shop"}})
-    site.store.delay = lambda: 0.01 if site.store.calls[-1][1].startswith(b"trend") else 0
+    site.store.delay = lambda: 0.01 if b"trend" in site.store.calls[-1][1] else 0
     wire = await site.wire(token=b"shop")
 
     async def read():
