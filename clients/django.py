@@ -42,8 +42,10 @@ class MicroFugeCache(PyMemcacheCache):  # type: ignore[misc]
 
     @cached_property
     def _cache(self) -> HashClient:
-        given = {name: value for name, value in self._options.items() if name not in _LOADING}
-        servers, options = list(self.client_servers), {"use_pooling": True} | given
+        given: dict[str, Any] = {
+            name: value for name, value in self._options.items() if name not in _LOADING
+        }
+        servers, options = list(self.client_servers), {"use_pooling": True, **given}
         with _lock:
             for known, client in _clients:
                 if known == (servers, options):

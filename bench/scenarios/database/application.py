@@ -1,126 +1,133 @@
-"""One process of an application that fills its own cache, with `get_or_load(store=...)`.
+"""The processes of an application that fills its own cache, with `get_or_load(store=...)`.
 
-It has a plain pool, and knows nothing of costs. The generator's requests reach it as `mg` and
-`delete` lines, in place of HTTP, which would take more of the shared core than all else.
+Each has a plain pool, and knows nothing of costs. As under the other systems, requests are made
+and timed in the process that runs the application's code: each takes its turn of them.
 """
 
 import asyncio
 import gc
-import itertools
-import json
 import math
+import pickle
+import subprocess
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from contextlib import AsyncExitStack
+from dataclasses import dataclass
 from functools import partial
+from typing import IO, Any, NamedTuple
 
 import uvloop
 
+from microfuge.bench.load.sample import Sample
 from microfuge.bench.load.targets.base import Target
-from microfuge.bench.scenarios.database.cases import CASES, EXPIRY_SECONDS, Case
+from microfuge.bench.scenarios.database.cases import EXPIRY_SECONDS, Case, Request
+from microfuge.bench.scenarios.database.offering import offer, with_writes
 from microfuge.bench.scenarios.database.pools import Pools, open_pool
-from microfuge.bench.scenarios.harness.processes import HOST
+from microfuge.bench.scenarios.database.shop import QueryClass
+from microfuge.bench.scenarios.harness import processes
 from microfuge.clients.aio import Client
-from microfuge.core.errors import Rejected, StoreError
+from microfuge.core.errors import MicroFugeError, StoreError
 from microfuge.core.units import Address
 
-CONNECTIONS = 5
-"""In each process. Together they are twice the plain pool, so only tickets protect the database."""
+PROCESSES = 4
+CONNECTIONS = 10
+"""In each process, as many as the plain pool has. So only tickets protect the database."""
 
 
-class InTurn(Target):
-    """A load balancer: each read goes to the next process.
+class Setup(NamedTuple):
+    """What a process is told."""
 
-    A delete's reply names no request, so `writer` is a connection that carries nothing else.
-    """
+    case: Case
+    url: str
+    cache: Address
+    tokens: Mapping[QueryClass, str]
+    requests: Sequence[Request]
 
-    def __init__(self, targets: Sequence[Target], writer: Target) -> None:
-        self._writer = writer
-        self._next = itertools.cycle(targets).__next__
 
-    async def get(self, key: bytes, deadline: float) -> bytes | None:
-        return await self._next().get(key, deadline)
+class Applications:
+    """The scenario's end of the processes. Each message is a pickle on a pipe."""
+
+    def __init__(self, pipes: Sequence[tuple[IO[bytes], IO[bytes]]]) -> None:
+        self._pipes = pipes
+
+    @classmethod
+    async def start(cls, setup: Setup, stack: AsyncExitStack) -> "Applications":
+        """Return once all are connected. They end with the stack."""
+        command, pipes = [sys.executable, "-m", __name__], []
+        for _ in range(PROCESSES):
+            child = processes.child(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE)
+            process = stack.enter_context(child)
+            assert process.stdin and process.stdout
+            pipes.append((process.stdin, process.stdout))
+        for number, (to_child, _) in enumerate(pipes):
+            _send(to_child, setup._replace(requests=setup.requests[number::PROCESSES]))
+        started = cls(pipes)
+        await started._hear()
+        return started
+
+    async def offer(self) -> None:
+        """Start the load."""
+        for to_child, _ in self._pipes:
+            _send(to_child, "start")
+
+    async def samples(self) -> list[Sample]:
+        """Stop the load, and return what became of the requests that have ended."""
+        for to_child, _ in self._pipes:
+            _send(to_child, "stop")
+        return [sample for own in await self._hear() for sample in own]
+
+    async def _hear(self) -> list[Any]:
+        try:
+            return [await _receive(from_child) for _, from_child in self._pipes]
+        except EOFError:
+            raise MicroFugeError("a process of the application died") from None
+
+
+@dataclass
+class _Loading(Target):
+    client: Client
+    pools: Pools
+
+    async def get(self, key: bytes, deadline: float) -> bytes:
+        query = partial(self.pools.get, key, math.inf)
+        value: bytes = await self.client.get_or_load(
+            key, query, int(EXPIRY_SECONDS), deadline=deadline, store="db"
+        )
+        return value
 
     async def set(self, key: bytes, value: bytes, deadline: float) -> None:
         raise StoreError("a query's key is read-only")
 
     async def delete(self, key: bytes) -> None:
-        await self._writer.delete(key)
+        await self.client.delete(key)
 
 
-def command(
-    case: Case, url: str, cache: Address, tokens: Mapping[str, str]
-) -> Callable[[int], list[object]]:
-    """Return the process's command for a port. `tokens` are by class, and end with the run."""
-    return lambda port: [
-        sys.executable,
-        "-m",
-        __name__,
-        json.dumps([case.name, url, cache, tokens, port]),
-    ]
+def _send(pipe: IO[bytes], message: object) -> None:
+    pickle.dump(message, pipe)
+    pipe.flush()
 
 
-class _Requests(asyncio.Protocol):
-    _transport: asyncio.Transport
-
-    def __init__(self, pools: Pools, clients: Mapping[str, Client]) -> None:
-        self._pools, self._clients = pools, clients
-        self._unread = b""
-        self._tasks: set[asyncio.Task[None]] = set()
-
-    def connection_made(self, transport: asyncio.BaseTransport) -> None:
-        self._transport = transport  # type: ignore[assignment]
-
-    def data_received(self, data: bytes) -> None:
-        *lines, self._unread = (self._unread + data).split(b"\r\n")
-        for line in lines:
-            match line.split():
-                case b"mg", key, _, deadline, opaque:
-                    task = asyncio.create_task(self._read(key, int(deadline[2:]) / 1e6, opaque))
-                case b"delete", key:
-                    task = asyncio.create_task(self._delete(key))
-                case _:
-                    self._transport.write(b"MN\r\n")
-                    continue
-            self._tasks.add(task)
-            task.add_done_callback(self._tasks.discard)
-
-    async def _read(self, key: bytes, deadline: float, opaque: bytes) -> None:
-        query = partial(self._pools.get, key, math.inf)
-        try:
-            value = await self._client_for(key).get_or_load(
-                key, query, int(EXPIRY_SECONDS), deadline=deadline, store="db"
-            )
-            reply = b"VA %d %b\r\n%b\r\n" % (len(value), opaque, value)
-        except Rejected as error:
-            reply = b"SERVER_ERROR rejected %b %b\r\n" % (error.reason.encode(), opaque)
-        except Exception as error:
-            reply = b"SERVER_ERROR %b %b\r\n" % (type(error).__name__.encode(), opaque)
-        self._transport.write(reply)
-
-    async def _delete(self, key: bytes) -> None:
-        await self._client_for(key).delete(key)
-        self._transport.write(b"DELETED\r\n")
-
-    def _client_for(self, key: bytes) -> Client:
-        return self._clients[self._pools.case.class_of(key).name]
+async def _receive(pipe: IO[bytes]) -> Any:
+    return await asyncio.to_thread(pickle.load, pipe)
 
 
-async def _serve(
-    case_name: str, url: str, cache: tuple[str, int], tokens: Mapping[str, str], port: int
-) -> None:
-    case = CASES[case_name]
-    shared = Client(*cache)
-    clients = {
-        each.name: Client(*cache, token=tokens[each.name]) if tokens else shared
-        for each in case.classes
-    }
-    async with open_pool(url, CONNECTIONS, case.warm_ups(case.classes)) as pool:
-        pools = Pools(case, dict.fromkeys(case.classes, pool))
-        gc.disable()  # as in the generator, where the other systems' application code runs
-        loop = asyncio.get_running_loop()
-        server = await loop.create_server(lambda: _Requests(pools, clients), HOST, port)
-        await server.serve_forever()
+async def _run() -> None:
+    inbox, outbox = sys.stdin.buffer, sys.stdout.buffer
+    case, url, cache, tokens, requests = await _receive(inbox)
+    async with AsyncExitStack() as stack:
+        opening = open_pool(url, CONNECTIONS, case.warm_ups(case.classes))
+        pools = Pools(case, dict.fromkeys(case.classes, await stack.enter_async_context(opening)))
+        clients = {token: Client(*cache, token=token) for token in map(tokens.get, case.classes)}
+        loading = {each: _Loading(clients[tokens.get(each)], pools) for each in case.classes}
+        targets = await with_writes(case, url, loading, stack)
+        samples: list[Sample] = []
+        gc.disable()  # as in the scenario's own process
+        _send(outbox, "ready")
+        await _receive(inbox)
+        stack.callback(asyncio.create_task(offer(requests, targets, samples.append)).cancel)
+        await _receive(inbox)
+        _send(outbox, samples)
 
 
 if __name__ == "__main__":
-    uvloop.run(_serve(*json.loads(sys.argv[1])))
+    uvloop.run(_run())

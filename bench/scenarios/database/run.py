@@ -10,17 +10,15 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from microfuge.bench.load.arrivals import Phase
-from microfuge.bench.load.generator import Generator, TenantLoad
 from microfuge.bench.load.lag import Lag
 from microfuge.bench.load.sample import Outcome, Sample
-from microfuge.bench.scenarios.database import shop
+from microfuge.bench.scenarios.database.application import Applications
 from microfuge.bench.scenarios.database.capacity import Capacity
 from microfuge.bench.scenarios.database.cases import DEARER, Case, Request
 from microfuge.bench.scenarios.database.database import Database
-from microfuge.bench.scenarios.database.pools import Writer, open_pool
-from microfuge.bench.scenarios.database.shop import ITEM, QueryClass
-from microfuge.bench.scenarios.database.systems import Deployment, System, Targets
-from microfuge.bench.workloads import DeadlineMix, Kind, Operation
+from microfuge.bench.scenarios.database.offering import LONGEST_DEADLINE, offer, with_writes
+from microfuge.bench.scenarios.database.shop import QueryClass
+from microfuge.bench.scenarios.database.systems import Deployment, System
 from microfuge.clients.aio import Client
 from microfuge.core.units import Address
 
@@ -28,10 +26,7 @@ CALM_LOAD = 0.5
 MAX_WARM_UP_SECONDS = 1.0
 """Of each of its halves: at a calm load, and then at the load that is measured."""
 MAX_SETTLING_SECONDS = 10.0
-WRITE_CONNECTIONS = 2
 POLL_SECONDS = 0.01
-
-_LONGEST_DEADLINE = max(each.deadline for each in shop.CLASSES)
 
 
 class Timeline(NamedTuple):
@@ -53,7 +48,7 @@ class Timeline(NamedTuple):
     def phases(self, rate: float, load: float) -> list[Phase]:
         """The load outlasts the window, so that its last reads meet no emptier a server."""
         calm = Phase(rate * CALM_LOAD / max(load, CALM_LOAD), self.calm_until)
-        return [calm, Phase(rate, self.scored_until + _LONGEST_DEADLINE - self.calm_until)]
+        return [calm, Phase(rate, self.scored_until + LONGEST_DEADLINE - self.calm_until)]
 
 
 @dataclass
@@ -102,37 +97,24 @@ class Run:
         await database.scale_stars(1)
         known_costs = dict(self.costs_before)
         async with AsyncExitStack() as stack:
-            deployment = Deployment(self.case, database.url, known_costs, stack, [])
-            targets = await self._with_writes(deployment, await system.start(deployment))
-            score = _Score(self)
+            deployment = Deployment(self.case, database.url, known_costs, stack, [], self.requests)
+            started, score = await system.start(deployment), _Score(self)
+            if isinstance(started, Applications):
+                offering = started.offer()
+            else:
+                targets = await with_writes(self.case, database.url, started, stack)
+                offering = offer(self.requests, targets, score.add)
             locker = [database.hold_locks()] if self.case.locks else []
-            async with _in_background(self._offer(targets, score), *locker):
+            async with _in_background(offering, *locker):
                 await self._watch(database, deployment, known_costs, score)
+                for sample in await started.samples() if isinstance(started, Applications) else ():
+                    score.add(sample)
                 score.closed = True
                 # Hanging up first spares the server a request to cancel each query.
                 await stack.aclose()
         await database.end_other_sessions()
         score.result.slowdown = await database.probe() / self.probe_seconds
         return score.result
-
-    async def _with_writes(self, deployment: Deployment, targets: Targets) -> Targets:
-        if not self.case.cached:
-            return targets
-        pool = await deployment.stack.enter_async_context(
-            open_pool(deployment.url, WRITE_CONNECTIONS, {shop.UPDATE: 0})
-        )
-        return {**targets, ITEM: Writer(self.case, pool, targets[ITEM])}
-
-    async def _offer(self, targets: Targets, score: "_Score") -> None:
-        senders = {each: TenantLoad(each.name, own, DeadlineMix()) for each, own in targets.items()}
-        schedule = (
-            (at, (senders[own], Operation(_kind(write), key, deadline=own.deadline)))
-            for at, own, key, write in self.requests
-        )
-        # Nothing is given up on or held back: the end of the run is the only limit.
-        whole_run = self.timeline.scored_until + 2 * _LONGEST_DEADLINE
-        generator = Generator(score.add, timeout=whole_run, max_outstanding=len(self.requests))
-        await generator.open_loop(schedule)
 
     async def _watch(
         self,
@@ -210,7 +192,3 @@ async def _in_background(*work: Coroutine[Any, Any, None]) -> AsyncIterator[None
 async def _flush(address: Address) -> None:
     async with Client(*address) as client:
         await client.flush_all()
-
-
-def _kind(write: bool) -> Kind:
-    return Kind.UPDATE if write else Kind.READ

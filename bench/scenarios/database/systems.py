@@ -6,15 +6,16 @@ To add one, write a function like `_plain` and list it in `SYSTEMS`.
 import json
 import secrets
 import tempfile
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import AsyncExitStack
 from functools import partial
 from typing import NamedTuple
 
 from microfuge.bench.load.targets.base import Target
 from microfuge.bench.load.targets.memcached import Memcached
-from microfuge.bench.scenarios.database import application
-from microfuge.bench.scenarios.database.cases import EXPIRY_SECONDS, Case
+from microfuge.bench.scenarios.database.application import Applications, Setup
+from microfuge.bench.scenarios.database.cases import EXPIRY_SECONDS, Case, Request
+from microfuge.bench.scenarios.database.offering import Targets
 from microfuge.bench.scenarios.database.pools import CacheAside, Pool, Pools, open_pool
 from microfuge.bench.scenarios.database.shop import QueryClass
 from microfuge.bench.scenarios.harness import processes
@@ -22,13 +23,10 @@ from microfuge.core.units import Address
 from microfuge.report.svg import BLUE, GREEN, ORANGE, PINK
 
 PLAIN_CONNECTIONS = 10
-APPLICATIONS = 4
 GATEWAY_CONNECTIONS = 2
 """As our async client has. A gateway answers each read on them as soon as it can."""
 MEMCACHED_MB = 64
 """The gateway's default. Both hold every key."""
-
-Targets = Mapping[QueryClass, Target]
 
 
 class Deployment(NamedTuple):
@@ -42,6 +40,8 @@ class Deployment(NamedTuple):
     """Whatever the system enters here ends with the run."""
     caches: list[Address]
     """The system adds its own, for the case that empties them."""
+    requests: Sequence[Request] = ()
+    """For a system that sends them from processes of its own."""
 
     async def pool(self, size: int, classes: Iterable[QueryClass]) -> Pool:
         """Open a pool whose connections have each run the classes' queries."""
@@ -55,7 +55,7 @@ class System(NamedTuple):
     name: str
     label: str
     color: str
-    start: Callable[[Deployment], Awaitable[Targets]]
+    start: Callable[[Deployment], Awaitable[Targets | Applications]]
 
 
 async def _plain(deployment: Deployment) -> Targets:
@@ -90,18 +90,11 @@ async def _gateway(deployment: Deployment) -> Targets:
     return {each: await enter(connect(token=token.encode())) for each, token in tokens.items()}
 
 
-async def _loaders(deployment: Deployment) -> Targets:
-    case, enter = deployment.case, deployment.stack.enter_async_context
-    tokens = _tokens(case)
+async def _loaders(deployment: Deployment) -> Applications:
+    tokens = _tokens(deployment.case)
     cache = await _server(deployment, "cache", [], tokens)
-    by_name = {each.name: token for each, token in tokens.items()}
-    command = application.command(case, deployment.url, cache, by_name)
-    targets = []
-    for _ in range(APPLICATIONS):
-        address = await enter(processes.server("the application", command))
-        targets.append(await enter(Memcached(address, connections=1)))
-    writer = await enter(Memcached(address, connections=1))
-    return dict.fromkeys(case.classes, application.InTurn(targets, writer))
+    setup = Setup(deployment.case, deployment.url, cache, tokens, deployment.requests)
+    return await Applications.start(setup, deployment.stack)
 
 
 def _tokens(case: Case) -> dict[QueryClass, str]:
