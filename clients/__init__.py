@@ -1,6 +1,6 @@
 """What applications import: the `sync` and `aio` clients, `DirectClient`, and framework glue.
 
-Start with `aio.py`.
+Start with `aio.py`. `admission.py` has what the clients do for a loader that needs a ticket.
 """
 
 from typing import TYPE_CHECKING

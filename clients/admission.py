@@ -83,6 +83,7 @@ class Terms(NamedTuple):
     class_name: str | None = None
 
 
+@lru_cache(256, typed=True)
 def terms_of(lease: int, store: str | None, stale: Duration | None) -> Terms:
     """Check a caller's arguments."""
     leases.check_lease(lease)
@@ -104,7 +105,7 @@ def ticket_terms(lease: int, store: str, class_name: str) -> tuple[bytes, Terms]
 
 
 _unique = random.SystemRandom()
-_is_name = lru_cache(256)(re.compile(LOADER_NAME).fullmatch)
+_is_name = re.compile(LOADER_NAME).fullmatch
 _running: ContextVar[tuple["Admission", ...]] = ContextVar("microfuge.loaders", default=())
 """The loads that the present code is inside of."""
 
@@ -128,8 +129,9 @@ class Admission:
         self.gave_stale = False
         self._channel, self._key, self._deadline = channel, key, deadline
         # A loader's own calls run on its ticket, or all tickets could be waiting for another.
-        if any(each._is_running and each._terms.store == terms.store for each in _running.get()):
-            terms = terms._replace(store=None)
+        for outer in _running.get():
+            if outer._is_running and outer._terms.store == terms.store:
+                terms = terms._replace(store=None)
         self._terms: Terms = terms
         self._is_refresh = refresh
         self._hint = _hint(terms, refresh)
@@ -300,7 +302,7 @@ class Admission:
             self._free_slot()
         if self._is_running:
             self._is_running = False
-            _running.set(tuple(each for each in _running.get() if each is not self))
+            _running.set(tuple([each for each in _running.get() if each is not self]))
 
     async def _store(self, loaded: Loaded, expiry: int) -> Reply | Loaded:
         """A write or delete that was made during the load stands."""

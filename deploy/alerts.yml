@@ -33,6 +33,17 @@ groups:
           summary: "{{ $value | humanizePercentage }} of {{ $labels.tenant }}'s reads are late"
           description: The store's latency is erratic, or these reads are best effort or in shadow mode.
 
+      - alert: MicroFugeServingStale
+        # Stale values hide a full or failing store from the alerts around this one.
+        expr: |
+          sum by (instance, tenant) (rate(microfuge_reads_total{outcome="stale"}[5m]))
+            / sum by (instance, tenant) (rate(microfuge_reads_total[5m])) > 0.02
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of {{ $labels.tenant }}'s reads get a stale value"
+          description: The store is full, slow or failing.
+
       - alert: MicroFugeStoreFailing
         expr: |
           sum by (instance, tenant) (rate(microfuge_reads_total{outcome="failed"}[2m]))

@@ -96,6 +96,11 @@ async def test_it_shows_the_other_roles_and_says_when_one_is_gone(tmp_path, page
             await wire.ask(set_command(b"k", bytes(2000)))
         await page.goto(site.url)
         await expect(row(page, "default")).to_contain_text(re.compile(r"2\.\d\sKB of 64\sMB"))
+        async with connect(site.server.address) as wire:
+            ask = b"mg report:1 v N30 %b Lstore:db,stale:60\r\n"
+            await wire.ask(ask % b"" + set_command(b"report:1", b"old"))
+            await wire.ask(b"touch report:1 -1\r\n" + ask % b"Pd0" * 9)
+        await expect(row(page, "default")).to_contain_text("90% stale")
     await expect(page.get_by_role("alert")).to_contain_text("does not answer")
 
 

@@ -3,7 +3,7 @@
 import { History, drawClasses } from "./classes.js";
 import { element } from "./dom.js";
 import { Figures, number } from "./figures.js";
-import { VIEWS, warnings } from "./views.js";
+import { viewOf, warnings } from "./views.js";
 
 const POLL_MS = 1000;
 const WINDOW_MS = 10_000;
@@ -35,7 +35,7 @@ function draw() {
   const seconds = first === last ? NaN : (last.at - first.at) / 1000;
   const all = new Figures(last.reading, first === last ? undefined : first.reading, seconds);
   const { role, version } = all.samples("build_info")[0].labels;
-  const view = VIEWS[role];
+  const view = viewOf(role, all);
   const rows = all.splitBy(view.rows).map(([name, part]) => ({ name, part, ...view.state(part, all) }));
   rows.sort((a, b) => LEVELS.indexOf(a.level) - LEVELS.indexOf(b.level) || byName(a.name, b.name));
 

@@ -19,7 +19,7 @@ const memory = (part) =>
   `${size(part.gauge("cache_used_bytes"))} of ${size(part.gauge("cache_share_bytes"))}`;
 
 function timeliness(tenant, all) {
-  const [late, rejected, failed] = ["late", "rejected", "failed"].map((each) => share(tenant, each));
+  const [late, rejected, failed, stale] = ["late", "rejected", "failed", "stale"].map((x) => share(tenant, x));
   const shadowed = tenant.count("shadow_rejections_total") / tenant.count("reads_total");
   const unwritten = tenant.count("writes_total", { outcome: "failed" }) / tenant.count("writes_total");
   const shadow = shadowed > 0 ? ` Outside shadow mode, ${percent(shadowed)} would be rejected.` : "";
@@ -30,11 +30,14 @@ function timeliness(tenant, all) {
     if (tenant.gauge("tickets")) return state("warn", "Waiting", "No store call has ended lately.");
     return tenant.count("writes_total") ? state("idle", "Only writes") : IDLE;
   }
-  if (late + rejected + failed <= MISSES_ALLOWED) {
+  if (late + rejected + failed + stale <= MISSES_ALLOWED) {
     if (lookups(tenant) && lookups(tenant) === lookups(tenant, { deadline: "none" })) {
       return state("idle", "No deadlines", "Its reads are served in order, and cannot be late.");
     }
     return state("good", "On time", shadow);
+  }
+  if (stale > Math.max(late, rejected, failed)) {
+    return state("warn", `${percent(stale)} stale`, "The store is full, slow or failing, so old values stand in.");
   }
   if (failed >= Math.max(late, rejected)) return state("bad", `${percent(failed)} fail`, failing);
   if (rejected >= late) {
@@ -134,7 +137,7 @@ const TICKET_COLUMNS = {
 const CACHE_COLUMNS = { Hits: (tenant) => percent(hitRatio(tenant)), Memory: memory };
 const TIMELY = { rows: "tenant", state: timeliness, facts: storeFacts, well: "Every busy tenant is on time" };
 
-export const VIEWS = {
+const VIEWS = {
   gateway: { ...TIMELY, columns: { ...TICKET_COLUMNS, ...CACHE_COLUMNS } },
   scheduler: { ...TIMELY, columns: TICKET_COLUMNS },
   cache: {
@@ -177,3 +180,12 @@ export const VIEWS = {
     },
   },
 };
+
+const grantsTickets = (part) => part.samples("reads_total").length > 0;
+const TICKETING_CACHE = {
+  ...VIEWS.gateway,
+  state: (tenant, all) => (grantsTickets(tenant) ? timeliness(tenant, all) : VIEWS.cache.state(tenant)),
+  facts: (all) => [...VIEWS.cache.facts(all), ...storeFacts(all).slice(1)],
+};
+
+export const viewOf = (role, all) => (role === "cache" && grantsTickets(all) ? TICKETING_CACHE : VIEWS[role]);

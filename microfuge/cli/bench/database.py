@@ -27,7 +27,7 @@ def _loads(text: str) -> list[float]:
 @keep_awake_option
 @output_options
 def database(cases: list[str], systems: list[str], **options: Any) -> None:
-    """Cheap and costly queries on a real PostgreSQL, through pools and through the gateway."""
+    """Cheap and costly queries on a real PostgreSQL, through pools, the gateway and tickets."""
     scenario = DatabaseScenario(
         [CASES[name] for name in cases],
         [SYSTEMS[name] for name in systems],
