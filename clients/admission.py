@@ -37,6 +37,7 @@ log = logging.getLogger(__name__)
 LOCAL_LIMIT = 4  # loaders of one store, in a process; many processes must fit the database at once
 MAX_REFRESHES = 16  # under way in one client; a later read of a stale key starts the rest
 MAX_RELATIVE_EXPIRY = 30 * 86400  # memcached reads a larger number as a date
+WARNING_SECONDS = 60.0  # an outage meets every call, and must not flood the log
 
 Load = Callable[[], Awaitable[Loaded]]
 Refresh = Callable[["Channel"], Coroutine[Any, Any, None]]
@@ -104,6 +105,7 @@ def ticket_terms(lease: int, store: str, class_name: str) -> tuple[bytes, Terms]
     return key.encode(), Terms(lease, store, 0, class_name)
 
 
+_warned_at = -math.inf
 _unique = random.SystemRandom()
 _is_name = re.compile(LOADER_NAME).fullmatch
 _running: ContextVar[tuple["Admission", ...]] = ContextVar("microfuge.loaders", default=())
@@ -144,8 +146,8 @@ class Admission:
                     return found
             except Rejected:
                 raise
-            except self._channel.outages:
-                pass
+            except self._channel.outages as error:
+                _warn_of_outage(error)
             try:
                 await self._enter()
                 loaded = await load()
@@ -177,8 +179,8 @@ class Admission:
                 self._hold_lease(reply)
         except Rejected:
             raise
-        except self._channel.outages:
-            pass
+        except self._channel.outages as error:
+            _warn_of_outage(error)
         await self._enter()
 
     def return_ticket(self, *, succeeded: bool) -> None:
@@ -348,6 +350,13 @@ def _hint(terms: Terms, refresh: bool) -> bytes:
         refresh and "refresh",
     ]
     return b"L" + ",".join(part for part in parts if isinstance(part, str)).encode()
+
+
+def _warn_of_outage(error: Exception) -> None:
+    global _warned_at
+    if (now := time.monotonic()) - _warned_at > WARNING_SECONDS:
+        _warned_at = now
+        log.warning("loaders are running without the cache: %s", type(error).__name__)
 
 
 def _check_name(what: str, name: str) -> None:

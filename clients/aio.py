@@ -4,26 +4,22 @@ import asyncio
 import inspect
 import re
 from collections.abc import (
-    AsyncIterator,
     Awaitable,
     Callable,
-    Coroutine,
     Iterable,
     Mapping,
     Sequence,
 )
-from contextlib import asynccontextmanager
-from functools import partial, wraps
 from ssl import SSLContext
-from typing import Any, Generic, Self, TypedDict, TypeVar, Unpack, cast, overload
+from typing import Any, Generic, Self, TypeVar, Unpack, cast, overload
 
 from aiomcache import ClientException, ValidationException
 from pymemcache.client.base import normalize_server_spec
 
 from microfuge.clients import leases
-from microfuge.clients.admission import Admission, Terms, terms_of, ticket_terms
-from microfuge.clients.aio_channel import AsyncChannel, Loaders, RejectedError, failure
-from microfuge.clients.cached import NONE, Cached, KeyTemplate, P, pickled, unpickled
+from microfuge.clients.admission import terms_of
+from microfuge.clients.aio_channel import Loaders, RejectedError, failure
+from microfuge.clients.aio_loaders import LoaderMethods, When
 from microfuge.core.deadlines import Deadline, Defaults, Duration, to_seconds
 from microfuge.core.net.memcached import protocol
 from microfuge.core.net.memcached.dial import Server
@@ -37,22 +33,16 @@ __all__ = ["Client", "ClientException", "FlagClient", "ValidationException"]
 
 _T = TypeVar("_T")
 _U = TypeVar("_U")
-_Async = Coroutine[Any, Any, _U]
 
 _is_text_key = re.compile(r"[^\s\x00-\x1f\x7f-\x9f]+").fullmatch
 
 
-class _When(TypedDict, total=False):
-    deadline: Duration | None
-    best_effort: bool | None
-
-
-class _Loader(_When, total=False):
+class _Loader(When, total=False):
     store: str | None
     stale: Duration | None
 
 
-class FlagClient(Generic[_T]):
+class FlagClient(LoaderMethods, Generic[_T]):
     """A client whose handlers turn other values into bytes and flags, and back."""
 
     def __init__(
@@ -104,11 +94,11 @@ class FlagClient(Generic[_T]):
 
     @overload
     async def get(
-        self, key: bytes, default: None = None, **when: Unpack[_When]
+        self, key: bytes, default: None = None, **when: Unpack[When]
     ) -> bytes | _T | None: ...
     @overload
-    async def get(self, key: bytes, default: _U, **when: Unpack[_When]) -> bytes | _T | _U: ...
-    async def get(self, key: bytes, default: Any = None, **when: Unpack[_When]) -> Any:
+    async def get(self, key: bytes, default: _U, **when: Unpack[When]) -> bytes | _T | _U: ...
+    async def get(self, key: bytes, default: Any = None, **when: Unpack[When]) -> Any:
         # `_read` and `_decode` in line, since this call is most of a busy client's time.
         servers = self._servers
         request = b"mg " + (key if is_printable_key(key) else _checked(key)) + b" v f"
@@ -119,13 +109,13 @@ class FlagClient(Generic[_T]):
         return await self._decode(key, reply, default)
 
     async def gets(
-        self, key: bytes, default: bytes | None = None, **when: Unpack[_When]
+        self, key: bytes, default: bytes | None = None, **when: Unpack[When]
     ) -> tuple[bytes | _T | None, int | None]:
         """Return the value and its token for `cas`."""
         reply = await self._read(_checked(key), self._defaults.resolve(**when), b" v f c")
         return await self._decode(key, reply, default), reply.cas if reply.hit else None
 
-    async def multi_get(self, *keys: bytes, **when: Unpack[_When]) -> tuple[bytes | _T | None, ...]:
+    async def multi_get(self, *keys: bytes, **when: Unpack[When]) -> tuple[bytes | _T | None, ...]:
         """Return the values in the order of the keys, with None for each miss."""
         deadline = self._defaults.resolve(**when)
         if len({_checked(key) for key in keys}) < len(keys):
@@ -153,7 +143,7 @@ class FlagClient(Generic[_T]):
         """
         terms = terms_of(lease, when.pop("store", None), when.pop("stale", None))
         _check_exptime(exptime)
-        deadline = self._defaults.resolve(**cast(_When, when))
+        deadline = self._defaults.resolve(**cast(When, when))
         if terms.store or terms.stale_s:
             return await self._admit(_checked(key), loader, exptime, terms, deadline)
         reply = await self._read(_checked(key), deadline)
@@ -175,70 +165,13 @@ class FlagClient(Generic[_T]):
         found = loading.result()
         return await self._decode(key, found, None) if isinstance(found, Reply) else found.value
 
-    def cached(
-        self,
-        key: str,
-        exptime: int = 0,
-        *,
-        store: str | None = None,
-        stale: Duration | None = None,
-        lease: int = leases.DEFAULT_LEASE_S,
-        **when: Unpack[_When],
-    ) -> Callable[[Callable[P, Awaitable[_U]]], Cached[P, _Async[_U], _Async[bool]]]:
-        """Make an async function the loader of `key`, a template such as `"product:{id}"`.
-
-        Results are pickled, unless the client has flag handlers.
-        """
-        terms = terms_of(lease, store, stale)
-        leases.check_expiry(exptime)
-        self._defaults.resolve(**when)  # only to check them
-
-        def decorate(function: Callable[P, Awaitable[_U]]) -> Cached[P, _Async[_U], _Async[bool]]:
-            if not inspect.iscoroutinefunction(function):
-                raise TypeError("the async client's cached needs an async function")
-            template = KeyTemplate(key, function)
-
-            @wraps(function)
-            async def call(*args: P.args, **kwargs: P.kwargs) -> Any:
-                name, due = template.key(args, kwargs).encode(), self._defaults.resolve(**when)
-                loader = partial(function, *args, **kwargs)
-                return await self._admit(name, loader, exptime, terms, due, typed=True)
-
-            async def invalidate(*args: Any, **kwargs: Any) -> bool:
-                return await self.delete(template.key(args, kwargs).encode())
-
-            call.__dict__["invalidate"] = invalidate
-            return cast(Cached[P, _Async[_U], _Async[bool]], call)
-
-        return decorate
-
-    @asynccontextmanager
-    async def ticket(
-        self,
-        store: str,
-        class_name: str,
-        *,
-        lease: int = leases.DEFAULT_LEASE_S,
-        **when: Unpack[_When],
-    ) -> AsyncIterator[None]:
-        """Run the block once the store has room for it, or raise `Rejected`. Nothing is cached."""
-        key, terms = ticket_terms(lease, store, class_name)
-        channel, succeeded = AsyncChannel(self._loaders, key, needs_server=False), False
-        admission = Admission(channel, key, terms, self._defaults.resolve(**when))
-        try:
-            await admission.take_ticket()
-            yield
-            succeeded = True
-        finally:
-            admission.return_ticket(succeeded=succeeded)
-
     async def set(
-        self, key: bytes, value: bytes | _T, exptime: int = 0, **when: Unpack[_When]
+        self, key: bytes, value: bytes | _T, exptime: int = 0, **when: Unpack[When]
     ) -> bool:
         return await self._store(b"set", key, value, exptime, when)
 
     async def multi_set(
-        self, values: Mapping[bytes, bytes | _T], exptime: int = 0, **when: Unpack[_When]
+        self, values: Mapping[bytes, bytes | _T], exptime: int = 0, **when: Unpack[When]
     ) -> list[bytes]:
         """Set every key in one batch, and return those that were not stored."""
         deadline = self._defaults.resolve(**when)
@@ -250,45 +183,45 @@ class FlagClient(Generic[_T]):
         return [key for key, reply in zip(requests, replies, strict=True) if not _stored(reply)]
 
     async def add(
-        self, key: bytes, value: bytes | _T, exptime: int = 0, **when: Unpack[_When]
+        self, key: bytes, value: bytes | _T, exptime: int = 0, **when: Unpack[When]
     ) -> bool:
         return await self._store(b"add", key, value, exptime, when)
 
     async def replace(
-        self, key: bytes, value: bytes | _T, exptime: int = 0, **when: Unpack[_When]
+        self, key: bytes, value: bytes | _T, exptime: int = 0, **when: Unpack[When]
     ) -> bool:
         return await self._store(b"replace", key, value, exptime, when)
 
     async def append(
-        self, key: bytes, value: bytes | _T, exptime: int = 0, **when: Unpack[_When]
+        self, key: bytes, value: bytes | _T, exptime: int = 0, **when: Unpack[When]
     ) -> bool:
         return await self._store(b"append", key, value, exptime, when)
 
     async def prepend(
-        self, key: bytes, value: bytes, exptime: int = 0, **when: Unpack[_When]
+        self, key: bytes, value: bytes, exptime: int = 0, **when: Unpack[When]
     ) -> bool:
         return await self._store(b"prepend", key, value, exptime, when)
 
     async def cas(
-        self, key: bytes, value: bytes | _T, cas_token: int, exptime: int = 0, **when: Unpack[_When]
+        self, key: bytes, value: bytes | _T, cas_token: int, exptime: int = 0, **when: Unpack[When]
     ) -> bool:
         if not isinstance(cas_token, int) or not 0 <= cas_token <= protocol.MAX_CAS:
             raise ValidationException("cas_token is not one from gets", repr(cas_token))
         return await self._store(b"cas", key, value, exptime, when, cas_token)
 
-    async def delete(self, key: bytes, **when: Unpack[_When]) -> bool:
+    async def delete(self, key: bytes, **when: Unpack[When]) -> bool:
         reply = await self._command(b"delete", key, None, when)
         return _expect(reply, b"DELETED", b"NOT_FOUND").code == b"DELETED"
 
-    async def touch(self, key: bytes, exptime: int, **when: Unpack[_When]) -> bool:
+    async def touch(self, key: bytes, exptime: int, **when: Unpack[When]) -> bool:
         reply = await self._command(b"touch", key, exptime, when)
         return _expect(reply, b"TOUCHED", b"NOT_FOUND").code == b"TOUCHED"
 
-    async def incr(self, key: bytes, increment: int = 1, **when: Unpack[_When]) -> int | None:
+    async def incr(self, key: bytes, increment: int = 1, **when: Unpack[When]) -> int | None:
         """Return the new value. An absent key is an error, as in aiomcache."""
         return _number(await self._command(b"incr", key, increment, when))
 
-    async def decr(self, key: bytes, decrement: int = 1, **when: Unpack[_When]) -> int | None:
+    async def decr(self, key: bytes, decrement: int = 1, **when: Unpack[When]) -> int | None:
         return _number(await self._command(b"decr", key, decrement, when))
 
     async def stats(self, args: bytes | None = None) -> dict[bytes, bytes | None]:
@@ -322,35 +255,6 @@ class FlagClient(Generic[_T]):
     def _send(self, key: bytes, request: bytes) -> Pending:
         return self._servers.send(self._servers.place(key), request)
 
-    async def _admit(
-        self,
-        key: bytes,
-        loader: Callable[[], Any],
-        exptime: int,
-        terms: Terms,
-        deadline: Deadline,
-        typed: bool = False,
-    ) -> Any:
-        """With `typed`, any value comes back as it was, whatever the client's handlers."""
-        pickles = typed and self._set_flag_handler is None
-
-        async def load() -> leases.Loaded:
-            value = await made if inspect.isawaitable(made := loader()) else made
-            if typed and value is None:
-                return leases.Loaded(value, *NONE)
-            return leases.Loaded(value, *(pickled(value) if pickles else await self._encode(value)))
-
-        channel = AsyncChannel(self._loaders, key, needs_server=terms.store is None)
-        admission = Admission(channel, key, terms, deadline)
-        found = await admission.get(load, exptime)
-        if not isinstance(found, Reply):
-            return found.value
-        if admission.gave_stale:
-            note_stale(key)
-        if typed and (found.value, found.flags) == NONE:
-            return None
-        return unpickled(found.value, found.flags) if pickles else await self._value_of(found)
-
     async def _ask_while_loading(self, key: bytes, request: bytes) -> Reply:
         """The reply may win a lease, so it is still read after its caller is cancelled."""
 
@@ -370,7 +274,7 @@ class FlagClient(Generic[_T]):
         if request:  # Not awaited: a cancelled caller must not be kept.
             self._send(key, request).add_done_callback(Pending.cancel)
 
-    def _command(self, verb: bytes, key: bytes, number: int | None, when: _When) -> Pending:
+    def _command(self, verb: bytes, key: bytes, number: int | None, when: When) -> Pending:
         self._defaults.resolve(**when)  # Only checked: these commands have no use for one.
         if verb == b"delete":
             return self._send(key, b"delete %b\r\n" % _checked(key))
@@ -384,7 +288,7 @@ class FlagClient(Generic[_T]):
         key: bytes,
         value: bytes | _T,
         exptime: int,
-        when: _When,
+        when: When,
         cas: int | None = None,
     ) -> bool:
         deadline = self._defaults.resolve(**when)

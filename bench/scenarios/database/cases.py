@@ -92,7 +92,7 @@ class Case:
         while True:
             if not self.hashed:
                 yield b"%b:%d" % (prefix, random.randrange(_NUMBERS))
-            elif shop.class_of_hash(key := random.randbytes(16).hex().encode()) is query_class:
+            elif shop.class_of_hash(key := random.randbytes(16).hex().encode()) == query_class:
                 yield key
 
     def requests(self, phases: Sequence[Phase], seed: str) -> list[Request]:

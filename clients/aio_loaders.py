@@ -1,0 +1,128 @@
+"""The async client's methods for the application's own loaders."""
+
+import inspect
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine
+from contextlib import asynccontextmanager
+from functools import partial, wraps
+from typing import Any, TypedDict, TypeVar, Unpack, cast
+
+from microfuge.clients import leases
+from microfuge.clients.admission import Admission, Terms, terms_of, ticket_terms
+from microfuge.clients.aio_channel import AsyncChannel, Loaders
+from microfuge.clients.cached import NONE, Cached, KeyTemplate, P, pickled, unpickled
+from microfuge.core.deadlines import Deadline, Defaults, Duration
+from microfuge.core.net.memcached.replies import Reply
+from microfuge.core.staleness import note_stale
+
+_U = TypeVar("_U")
+_Async = Coroutine[Any, Any, _U]
+
+
+class When(TypedDict, total=False):
+    """The arguments that every call takes."""
+
+    deadline: Duration | None
+    best_effort: bool | None
+
+
+class LoaderMethods:
+    """Its subclass says how values are encoded."""
+
+    _defaults: Defaults
+    _loaders: Loaders
+    _set_flag_handler: Callable[[Any], Awaitable[tuple[bytes, int]]] | None
+
+    def cached(
+        self,
+        key: str,
+        exptime: int = 0,
+        *,
+        store: str | None = None,
+        stale: Duration | None = None,
+        lease: int = leases.DEFAULT_LEASE_S,
+        **when: Unpack[When],
+    ) -> Callable[[Callable[P, Awaitable[_U]]], Cached[P, _Async[_U], _Async[bool]]]:
+        """Make an async function the loader of `key`, a template such as `"product:{id}"`.
+
+        Results are pickled, unless the client has flag handlers.
+        """
+        terms = terms_of(lease, store, stale)
+        leases.check_expiry(exptime)
+        self._defaults.resolve(**when)  # only to check them
+
+        def decorate(function: Callable[P, Awaitable[_U]]) -> Cached[P, _Async[_U], _Async[bool]]:
+            if not inspect.iscoroutinefunction(function):
+                raise TypeError("the async client's cached needs an async function")
+            template = KeyTemplate(key, function)
+
+            @wraps(function)
+            async def call(*args: P.args, **kwargs: P.kwargs) -> Any:
+                name, due = template.key(args, kwargs).encode(), self._defaults.resolve(**when)
+                loader = partial(function, *args, **kwargs)
+                return await self._admit(name, loader, exptime, terms, due, typed=True)
+
+            async def invalidate(*args: Any, **kwargs: Any) -> bool:
+                return await self.delete(template.key(args, kwargs).encode())
+
+            call.__dict__["invalidate"] = invalidate
+            return cast(Cached[P, _Async[_U], _Async[bool]], call)
+
+        return decorate
+
+    @asynccontextmanager
+    async def ticket(
+        self,
+        store: str,
+        class_name: str,
+        *,
+        lease: int = leases.DEFAULT_LEASE_S,
+        **when: Unpack[When],
+    ) -> AsyncIterator[None]:
+        """Run the block once the store has room for it, or raise `Rejected`. Nothing is cached."""
+        key, terms = ticket_terms(lease, store, class_name)
+        channel, succeeded = AsyncChannel(self._loaders, key, needs_server=False), False
+        admission = Admission(channel, key, terms, self._defaults.resolve(**when))
+        try:
+            await admission.take_ticket()
+            yield
+            succeeded = True
+        finally:
+            admission.return_ticket(succeeded=succeeded)
+
+    async def delete(self, key: bytes) -> bool:
+        raise NotImplementedError
+
+    async def _encode(self, value: Any) -> tuple[bytes, int]:
+        raise NotImplementedError
+
+    async def _value_of(self, reply: Reply) -> Any:
+        raise NotImplementedError
+
+    async def _admit(
+        self,
+        key: bytes,
+        loader: Callable[[], Any],
+        exptime: int,
+        terms: Terms,
+        deadline: Deadline,
+        typed: bool = False,
+    ) -> Any:
+        """With `typed`, any value comes back as it was, whatever the client's handlers."""
+        pickles = typed and self._set_flag_handler is None
+
+        async def load() -> leases.Loaded:
+            value = await made if inspect.isawaitable(made := loader()) else made
+            if typed and value is None:
+                return leases.Loaded(value, *NONE)
+            return leases.Loaded(value, *(pickled(value) if pickles else await self._encode(value)))
+
+        channel = AsyncChannel(self._loaders, key, needs_server=terms.store is None)
+        admission = Admission(channel, key, terms, deadline)
+        found = await admission.get(load, exptime)
+        if not isinstance(found, Reply):
+            return found.value
+        if admission.gave_stale:
+            note_stale(key)
+        if typed and (found.value, found.flags) == NONE:
+            return None
+        return unpickled(found.value, found.flags) if pickles else await self._value_of(found)
