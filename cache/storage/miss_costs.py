@@ -20,7 +20,7 @@ UPDATE_EVERY = 100  # misses
 MEMORY = 20_000  # misses, over which old evidence fades
 MIN_EVIDENCE = 50  # a range with few misses keeps what little is known of it
 LEAST_PRICE = 0.012
-SHED_PRICE = 1.5  # times the share of misses shed; more gains few hits, and costs urgent reads
+SHED_PRICE = 5.0  # times the share of misses shed; with a fifth shed, the store is never idle
 SHED_MEMORY = 1000  # misses; overload comes and goes faster than the chances change
 # An item's chance of being used again falls roughly as the square root of its age, so a cost
 # twice as high is worth keeping it four times as long.
