@@ -10,7 +10,7 @@ from microfuge.cache.protocol.request import Op, Status
 from microfuge.cache.server.call import Call
 from microfuge.cache.storage.miss_costs import MissCosts
 from microfuge.cache.storage.table import Table
-from microfuge.core.errors import Rejected, StoreError
+from microfuge.core.errors import OutcomeUnknown, Rejected, StoreError
 from microfuge.core.metrics import Sample
 from microfuge.core.settings import Settings
 from microfuge.core.settings.schema import OnReject, TenantSettings
@@ -263,6 +263,8 @@ def _found(entry: Entry | None) -> Answer:
 def _describe(error: Exception) -> str:
     if isinstance(error, Rejected):
         return f"rejected {error.reason}"
+    if isinstance(error, OutcomeUnknown) and "unknown" not in str(error):
+        return f"the outcome is unknown: {error}"
     if isinstance(error, StoreError):
         return str(error)
     log.error("unexpected failure", exc_info=error)

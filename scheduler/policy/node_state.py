@@ -2,7 +2,7 @@
 
     room = the call is light
            or depth < limit
-           or the call has blockers, and depth - blockers < limit / 2
+           or the call has blockers, and depth - blockers < the limit (half of a wide one)
 
 A call is *light* if its class is far cheaper than another, and all light calls in flight together
 are too little work to threaten any deadline. Such a call spends most of its time on the way, not in
@@ -29,6 +29,7 @@ from microfuge.scheduler.policy.ticket import Ticket
 LIGHT_SHARE = 0.25  # of the tightest budget at the node
 LIGHT_CALLS = 8  # or as many as the limit; each needs a connection
 PASSING_SHARE = 0.5  # of the limit; the rest is given out in order, so that none is starved
+NARROW_LIMIT = 8  # up to here all of it may pass, since one costly call is then share enough
 MIN_PASSING = 2  # one call in the store, and one on its way there
 USUAL_WORK_SAMPLES = 64
 
@@ -97,8 +98,8 @@ class NodeState:
         if self.depth >= (concurrency.limit if protected else self.ordinary_limit()):
             if not (may_pass and (blockers := self.blockers(call_class))):
                 return False
-            others = self.depth - blockers
-            if others >= MIN_PASSING and others >= PASSING_SHARE * concurrency.limit:
+            most = max(PASSING_SHARE * concurrency.limit, min(concurrency.limit, NARROW_LIMIT))
+            if self.depth - blockers >= max(most, MIN_PASSING):
                 return False
         return not (self._ceilings and self._is_held_down(call_class))
 

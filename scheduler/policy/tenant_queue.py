@@ -91,7 +91,7 @@ class TenantQueue:
         if page and page.rejection:
             raise Rejected(page.rejection)
         if own.call_class.in_flight == 0 and now - own.call_class.learned_at > STALE_SECONDS:
-            if own.admission.is_hopeless(budget):
+            if budget > 0 and own.admission.is_hopeless(budget):
                 deadline = deadline._replace(hard=False)  # this read finds out if that still holds
             own.call_class.distrust(now)
         try:

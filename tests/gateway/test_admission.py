@@ -4,8 +4,9 @@ import asyncio
 
 from microfuge.core.errors import StoreBusy
 from microfuge.core.metrics import Metric
+from microfuge.scheduler.policy.queue import REVIEW_SECONDS
 from tests.support.servers import HeldStore, gateway_server
-from tests.support.wire import connect, until
+from tests.support.wire import connect, set_command, until
 
 
 def gets(prefix, count, token=b"Pb60000000"):
@@ -85,3 +86,26 @@ async def test_metrics_name_a_class_only_once_it_covers_many_keys():
     costs = [each.value for each in samples if each.metric is Metric.CLASS_COST_SECONDS]
     assert len(costs) == 2
     assert min(costs) > 0
+
+
+async def test_a_reservation_in_the_settings_holds_in_the_gateways_queue(store):
+    tenants = {"booked": {"token": "booked", "reserved_gets": 1e6}, "other": {"token": "other"}}
+    async with (
+        gateway_server(store, store={"concurrency": 1}, tenants=tenants) as server,
+        connect(server.address) as booked,
+        connect(server.address) as other,
+    ):
+        store.hold("get")
+        for name, wire in ((b"other", other), (b"booked", booked)):
+            await wire.ask(set_command(b"login", name))
+            wire.send(gets(b"k:", 10))
+            await until(lambda n=name: waiting(server, n.decode()) >= 9)
+        await asyncio.sleep(2 * REVIEW_SECONDS)
+        store.release()
+        await until(lambda: len(store.calls) == 20)
+    assert all(key.startswith(b"booked:") for key in store.keys_of("get")[1:11])
+
+
+def waiting(server, tenant):
+    wanted = {"tenant": tenant, "state": "waiting"}
+    return sum(each.value for each in server.samples() if each.labels == wanted)

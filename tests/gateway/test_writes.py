@@ -1,6 +1,7 @@
 import pytest
 
 from microfuge import StoreError
+from microfuge.core.errors import OutcomeUnknown
 from tests.support.wire import set_command, until, value_reply
 
 UNKNOWN = b"SERVER_ERROR the store timed out; the outcome is unknown\r\n"
@@ -157,3 +158,9 @@ async def test_a_cas_token_survives_being_a_float(gateway):
         token = await wire.cas_of(b"k")
         assert token < 2**53
         assert await wire.ask(b"ms k 2 C%d\r\n%02d\r\n" % (float(token), number)) == b"HD\r\n"
+
+
+async def test_a_write_whose_outcome_is_unknown_says_so(store, gateway):
+    wire, _ = await gateway()
+    store.failure = OutcomeUnknown("the connection was lost")
+    assert b"the outcome is unknown" in await wire.ask(set_command(b"k", b"v"))
