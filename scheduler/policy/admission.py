@@ -32,8 +32,8 @@ BUSY_USE = 0.7  # about where queues start to matter
 CLEAR_EXCESS = 1.15
 CLEAR_PERIODS = 0.5
 SLIGHT_PERIODS = 4
-# The queue that is kept under overload, beyond one read for each slot. The nearer the load is to the
-# store's capacity, the longer it must be, or the store would now and then run dry.
+# The queue that is kept under overload, beyond one read for each slot. The nearer the load is to
+# the store's capacity, the longer it must be, or the store would now and then run dry.
 STANDING_READS = 8
 STANDING_READS_AT_EXCESS = 4.0  # over the excess beyond 1
 LEAST_EXCESS = 0.05  # which keeps that finite

@@ -193,6 +193,8 @@ class AdaptiveLimit(FixedLimit):
 
     def granted(self, ticket: Ticket, full: bool) -> None:
         self._reached |= full and self.allowed == self.limit
+        # Where cheap calls go beside costly ones, depth says less, so a rise needs full evidence.
+        self.likely_low &= ticket.in_flight == ticket.depth and ticket.blockers == 0
         if ticket.depth > self.allowed:
             return  # it has not waited out a dip; counted against that, it would make it endless
         if ticket.depth > self._low:

@@ -64,13 +64,14 @@ def writers_that_stay_alive_keep_few_connections():
     def write(number):
         while len(written) < number:
             library.sleep(0.001)
-        written.append(pooled.set(f"alive{number}", b"v"))
+        pooled.set(f"alive{number}", b"v")
+        written.append(connections())  # The reads below overlap, and may rightly need more.
         while len(written) < 50:
             library.sleep(0.001)
         return pooled.get(f"alive{number}")
 
     assert together(write, 50) == [b"v"] * 50
-    assert connections() - before <= 8
+    assert written[-1] - before <= 8
 
 
 def each_reads_its_own_writes(client):
