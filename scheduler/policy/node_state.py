@@ -98,7 +98,7 @@ class NodeState:
         if self.depth >= (concurrency.limit if protected else self.ordinary_limit()):
             if not (may_pass and (blockers := self.blockers(call_class))):
                 return False
-            most = max(PASSING_SHARE * concurrency.limit, min(concurrency.limit, NARROW_LIMIT))
+            most = max(PASSING_SHARE * concurrency.allowed, min(concurrency.allowed, NARROW_LIMIT))
             if self.depth - blockers >= max(most, MIN_PASSING):
                 return False
         return not (self._ceilings and self._is_held_down(call_class))
