@@ -4,8 +4,8 @@ Items wait in LRU queues by doubling of their deadline. Of the queues' oldest it
 the largest age times weight leaves. We depart from the thesis in three ways:
 
 - The ranges' weights come from outside, so that they can follow what a miss costs.
-- Each range is split into levels. A level up doubles the weight; items stand higher if they are large,
-  seldom used or cheap to fetch. This wins back the hits that favouring short deadlines gives away.
+- Each range is split into levels. A level up doubles the weight; items stand higher if they are
+  large, seldom used or cheap to fetch. This wins back hits that favouring short deadlines loses.
 - Age is counted in uses of the cache, which needs no clock.
 """
 
