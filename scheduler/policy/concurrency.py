@@ -49,11 +49,11 @@ STANDARD_ERRORS = 2
 JUDGE_EVERY = 8  # calls; judging costs more than all else here
 STRAGGLER_ROUNDS = 8  # a call that takes longer counts with its time so far
 # Patience is the number of calls near the limit for each sample at low depth.
-MIN_PATIENCE = 2  # while the limit is on the move
+MIN_PATIENCE = 3  # while the limit is on the move
 MAX_PATIENCE = 128  # once it is steady, so that dips cost the store under half a percent
-PATIENCE_GROWTH = 8  # with each verdict to stay
-PATIENCE_AFTER_STEP = 12  # a single step may have been chance, so it is soon checked
-PATIENCE_AFTER_CHANGE = 32  # the knee may have moved along with the store's speed
+PATIENCE_GROWTH = 8  # with each verdict that does not continue a search
+PATIENCE_AFTER_CUT = 24  # a lone cut may have been chance and waste the store, so it is checked
+PATIENCE_AFTER_CHANGE = 48  # the knee may have moved along with the store's speed
 
 _NO_GROUP = 1 << 20  # for calls whose cost is not known yet
 
@@ -304,8 +304,8 @@ class AdaptiveLimit(FixedLimit):
     def _move(self, direction: int, limit: int) -> None:
         if direction != 0 and direction == self._direction:
             self._patience = MIN_PATIENCE  # it is still searching
-        elif direction != 0:
-            self._patience = PATIENCE_AFTER_STEP
+        elif direction < 0 and self._direction == 0:
+            self._patience = PATIENCE_AFTER_CUT
         else:
             self._patience = min(PATIENCE_GROWTH * self._patience, MAX_PATIENCE)
         self._direction = direction
