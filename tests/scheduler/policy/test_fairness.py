@@ -34,7 +34,8 @@ def test_spare_time_goes_to_whoever_can_use_it():
     ids=["1 ms deadlines", "like deadlines", "a scan"],
 )
 def test_a_tenant_within_its_share_hardly_notices_a_flood(flood):
-    [alone], (beside, _) = run(Load(100)), run(Load(100), flood)
+    seconds = 20 if flood.hard else 60  # a scan is quick to simulate, and more reads cut the noise
+    [alone], (beside, _) = run(Load(100), seconds=seconds), run(Load(100), flood, seconds=seconds)
     assert beside.share("on time") > alone.share("on time") - 0.01
     assert beside.share("rejected") < 0.005
 
