@@ -30,6 +30,8 @@ MAX_IDLE_SECONDS = 240.0
 UPKEEP_SECONDS = 20.0
 RETIRE_EVERY_SECONDS = 2.0
 """An error that new connections do not cure must not cost all of them at each call."""
+CANCEL_GRACE_SECONDS = 2.0
+"""How long closing waits for cancel requests. PgBouncer 1.18 crashes if one is cut short."""
 
 T = TypeVar("T")
 
@@ -54,6 +56,7 @@ class Pool:
         self._first_host = 0
         self._waiters: deque[asyncio.Future[Connection]] = deque()
         self._tasks: set[asyncio.Task[Any]] = set()
+        self._recovering: dict[Connection, asyncio.Task[None]] = {}
         self._generation = 0
         self._retired_at = -math.inf
 
@@ -72,6 +75,10 @@ class Pool:
         self._closed = True
         while self._waiters:
             self._fail_one(_closed())
+        for connection in self._connections - self._recovering.keys():
+            self._discard(connection)
+        if self._recovering:
+            await asyncio.wait(self._recovering.values(), timeout=CANCEL_GRACE_SECONDS)
         for connection in list(self._connections):
             self._discard(connection)
         await asyncio.sleep(0)  # Calls see that their connections are gone.
@@ -117,7 +124,7 @@ class Pool:
         try:
             rows = await connection.fetch(statement, arguments)
         except (asyncio.CancelledError, TimeoutError):
-            self._spawn(self._recover(connection))  # asyncpg has asked the server to cancel
+            self._start_recovery(connection)  # asyncpg has asked the server to cancel
             raise
         except Exception as error:
             if not failures.is_refusal(error) or isinstance(error, _CURED_BY_RECONNECTING):
@@ -126,10 +133,13 @@ class Pool:
             elif connection.is_prepared(statement):
                 self._release(connection)
             else:
-                self._spawn(self._recover(connection))
+                self._start_recovery(connection)
             raise
         self._release(connection)
         return rows
+
+    def _start_recovery(self, connection: Connection) -> None:
+        self._recovering[connection] = self._spawn(self._recover(connection))
 
     async def _recover(self, connection: Connection) -> None:
         """Lend it again only once it is ready, so that the next call does not wait for that."""
@@ -139,6 +149,8 @@ class Pool:
             self._discard(connection)
         else:
             self._release(connection)
+        finally:
+            del self._recovering[connection]
 
     async def _acquire(self) -> Connection:
         while self._idle:

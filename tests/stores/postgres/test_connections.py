@@ -196,6 +196,16 @@ async def test_a_password_is_checked_at_start_and_never_shown(schema, fails):
         assert await store.get(b"echo:in") == Record(b"in")
 
 
+async def test_closing_does_not_cut_a_cancel_request_short(schema):
+    async with schema.store(QUERIES) as store:
+        await schema.admin.execute(HOLD)
+        [read] = held_reads(store, 1)
+        await schema.until_waiting(1)
+        read.cancel()
+        await asyncio.wait([read])
+    await schema.until_waiting(0)
+
+
 class TestThroughPgBouncer:
     async def test_queries_keep_to_their_callers(self, schema, bouncer):
         other = {"echo:": "select 'other ' || $1", "day:": "select $1::date + 1"}
