@@ -17,7 +17,7 @@ from microfuge.dataserver.cluster.policy.planner import PERIOD_SECONDS
 from microfuge.dataserver.policy.fair_queue import FairQueue, Flow, Share
 from microfuge.dataserver.policy.provision import TenantQuota
 from microfuge.dataserver.server.dispatcher import QUANTUM_SECONDS
-from microfuge.dataserver.storage.devices import DeviceTiming
+from microfuge.dataserver.storage.emulation.channels import Channels
 
 SLOTS = 4
 DEPTH = 2 * SLOTS
@@ -49,7 +49,7 @@ class _Read:
 class _Node:
     def __init__(self, name: str, capacity: float, tenants: Sequence[str], fair: bool) -> None:
         self.name, self.capacity = name, capacity
-        self.slots = DeviceTiming(SLOTS, capacity)
+        self.slots = Channels(SLOTS)
         self.places = DEPTH
         self.queue: FairQueue[deque[_Read]] = FairQueue(capacity * QUANTUM_SECONDS)
         shared: Flow[deque[_Read]] = Flow(deque())
@@ -151,7 +151,7 @@ class SimulatedCluster:
             flow.ready = bool(flow.owner)
             node.queue.charge(flow, 1, on_reservation=False)
             node.places -= 1
-            ends_at = node.slots.book(1, self.now)
+            ends_at = node.slots.book(False, SLOTS / node.capacity, self.now)
             heapq.heappush(self._ends, (ends_at, next(self._order), node, read))
 
     def _finish(self, node: _Node, read: _Read) -> None:

@@ -8,19 +8,20 @@ at each lump would outrun the reservations that are computed from it.
 
 import math
 
-HORIZON_BYTES = 128 << 20
-"""Several compactions' worth of writes."""
-DRIFT_BYTES = HORIZON_BYTES / 4
-"""Any slower, and the price would overshoot."""
+HORIZON_BUFFERS = 32
+"""Several compactions' worth of writes: LevelDB compacts after each four write buffers."""
+DRIFT = 1 / 4
+"""Of the horizon. Any slower, and the price would overshoot."""
 
 
 class CompactionAmortizer:
-    def __init__(self, vops_per_byte: float) -> None:
+    def __init__(self, vops_per_byte: float, write_buffer_bytes: int) -> None:
+        self._horizon_bytes = HORIZON_BUFFERS * write_buffer_bytes
         self.owed = 0.0
         """VOPs reported and not yet paid. Negative while writes have paid ahead."""
         self.vops_per_byte = vops_per_byte
         # Both fade as bytes are written. They start as if a little had been at the given price.
-        self._bytes = HORIZON_BYTES / 4
+        self._bytes = self._horizon_bytes / 4
         self._vops = self._bytes * vops_per_byte
 
     def report(self, vops: float) -> None:
@@ -29,11 +30,13 @@ class CompactionAmortizer:
 
     def pay(self, size_bytes: int) -> float:
         """Return the VOPs that a write of this size pays."""
-        target = max(self._vops / self._bytes + self.owed / HORIZON_BYTES, 0)
-        self.vops_per_byte -= (target - self.vops_per_byte) * math.expm1(-size_bytes / DRIFT_BYTES)
+        target = max(self._vops / self._bytes + self.owed / self._horizon_bytes, 0)
+        self.vops_per_byte -= (target - self.vops_per_byte) * math.expm1(
+            -size_bytes / (DRIFT * self._horizon_bytes)
+        )
         vops = size_bytes * self.vops_per_byte
         self.owed -= vops
-        kept = math.exp(-size_bytes / HORIZON_BYTES)
+        kept = math.exp(-size_bytes / self._horizon_bytes)
         self._vops *= kept
         self._bytes = self._bytes * kept + size_bytes
         return vops

@@ -18,7 +18,7 @@ FIRST_GUESS_READS, FIRST_GUESS_WRITES = 2.0, 2.0
 
 
 class Account:
-    def __init__(self, profiles: Sequence[Profile]) -> None:
+    def __init__(self, profiles: Sequence[Profile], write_buffer_bytes: int) -> None:
         self._profiles = profiles
         fast = profiles[0]
         self.demand = RequestCosts(fast.vops(False, UNIT_BYTES), fast.vops(True, UNIT_BYTES))
@@ -32,7 +32,9 @@ class Account:
         self._background_bytes = [0.0, 0.0]
         """Each is read, and written."""
         self._amortizer = [
-            CompactionAmortizer(_background_vops(each, FIRST_GUESS_READS, FIRST_GUESS_WRITES))
+            CompactionAmortizer(
+                _background_vops(each, FIRST_GUESS_READS, FIRST_GUESS_WRITES), write_buffer_bytes
+            )
             for each in profiles
         ]
         self._note_amplification(0)

@@ -38,7 +38,7 @@ class Dispatcher:
         self.prices = self.profiles = [device.profile for device in devices]
         self.stalls = 0
         self._devices = devices
-        self._has_memory = not devices[0].slots
+        self._has_memory = not devices[0].emulator
         self._capacity = capacity
         self._freed = freed
         self.workers = Workers(min(each.floor for each in self.profiles), self._ran, self._watched)
@@ -92,7 +92,6 @@ class Dispatcher:
         return max(vops, seconds * self.profiles[0].capacity)
 
     def charge_unqueued(self, tenant: TenantState, ios: Sequence[Io]) -> None:
-        self._emulate(ios, time.monotonic())
         self.queue.charge(tenant.device_flow, self.price(ios, 0), on_reservation=False)
 
     def _answer_from_memory(self, tenant: TenantState, call: Read) -> None:
@@ -124,7 +123,7 @@ class Dispatcher:
             call.instalment = tenant.account.pay_instalment(call.tier, call.size_bytes, now)
             ios = Io(call.tier, True, call.size_bytes), call.instalment
             call.estimate = self.price(ios, call.size_bytes)
-            if not self._devices[call.tier].slots:
+            if not self._devices[call.tier].emulator:
                 call.place = min((call.size_bytes // PAGE_BYTES + 1) / PAGES_IN_PLACE, 1)
         self.places -= call.place
         call.on_reservation = self.queue.on_reservation
@@ -134,21 +133,18 @@ class Dispatcher:
     def _ran(self, tenant: TenantState, call: Read | Write, outcome: object) -> None:
         now = time.monotonic()
         tenant.account.note_direct(call.ios, call.write)
-        ends_at = self._emulate(call.ios, now)
-        if isinstance(call, Write):
-            self._emulate([call.instalment], now)
+        ends_at = self._emulate(tenant, call.ios, now)
         if ends_at > now:
             self._loop.call_later(ends_at - now, self._finish, tenant, call, outcome)
         else:
             self._finish(tenant, call, outcome)
 
-    def _emulate(self, ios: Iterable[Io], now: float) -> float:
+    def _emulate(self, tenant: TenantState, ios: Iterable[Io], now: float) -> float:
         """Return when the emulated devices, if any, will have done these IOs."""
         ends_at = now
-        for tier, write, size_bytes, times in ios:
-            if slots := (device := self._devices[tier]).slots:
-                vops = times * device.profile.vops(write, size_bytes)
-                ends_at = max(ends_at, slots.book(vops, now))
+        for tier, write, size_bytes, _ in ios:
+            if emulator := self._devices[tier].emulator:
+                ends_at = max(ends_at, emulator.book(tenant.name, write, size_bytes, now))
         return ends_at
 
     def _finish(self, tenant: TenantState, call: Read | Write, outcome: object) -> None:

@@ -5,6 +5,7 @@ import logging
 import time
 from collections.abc import Mapping
 from contextlib import AsyncExitStack, suppress
+from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -44,6 +45,7 @@ class Node:
     def __init__(self, settings: Settings, scheduling: Scheduling) -> None:
         own = settings.dataserver
         self._settings = settings
+        self.write_buffer_bytes = own.write_buffer
         self.devices = [choose_device(own.data_dir, own.device)]
         if own.slow_dir:
             self.devices.append(choose_device(own.slow_dir, own.slow_device))
@@ -78,13 +80,15 @@ class Node:
         await self.open_tenants(self._settings)
         self.disks.check()
         cleanup.callback(asyncio.create_task(self.disks.make_room()).cancel)
+        for emulator in filter(None, (device.emulator for device in self.devices)):
+            cleanup.callback(asyncio.create_task(emulator.follow_databases()).cancel)
         self.set_terms(terms_of(self._settings))
 
     def open_folder(self, path: Path) -> DataFolder:
         return DataFolder(path)
 
     def open_database(self, tenant: str, path: Path) -> Database:
-        return Database(path)
+        return Database(path, self.write_buffer_bytes)
 
     async def open_tenants(self, settings: Settings) -> None:
         """Open those that are not open yet. Each stays so until the node closes."""
@@ -111,6 +115,9 @@ class Node:
         engines = [Engine(database, self._clock) for database in databases]
         for engine in engines:
             self._engines.push_async_callback(engine.close)
+        for device, database in zip(self.devices, databases, strict=False):
+            if device.emulator:
+                device.emulator.attach(name, database.path)
         keyspace = Keyspace(engines, self.devices, prefixes)
         self.tenants[name] = TenantState(name, keyspace, self._capacity, self.dispatcher.profiles)
         self._slow_prefixes[name] = prefixes
@@ -141,12 +148,14 @@ class Node:
             {
                 "capacity_vops": device.profile.capacity,
                 "floor_vops": device.profile.floor,
-                "emulated_busy_seconds": device.slots.busy_seconds(now) if device.slots else None,
+                "emulated_busy_seconds": emulator.channels.busy_seconds(now) if emulator else None,
+                "emulated_use": asdict(emulator.use[tenant.name]) if emulator else None,
                 "full": device.full,
                 "failing": any(each.write_failure for each in databases[tier : tier + 1]),
                 "corrupt": any(each.damaged for each in databases[tier : tier + 1]),
             }
             for tier, device in enumerate(self.devices)
+            for emulator in [device.emulator]
         ]
         server = {"booked": self.booked, "stalls": self.dispatcher.stalls, "devices": devices}
         allocation = {"allocated_vops": tenant.device_flow.reserved}

@@ -32,7 +32,7 @@ class TenantState:
         self.name = name
         self.keyspace = keyspace
         self.terms = TenantQuota()
-        self.account = Account(profiles)
+        self.account = Account(profiles, keyspace.engines[0].database.write_buffer_bytes)
         self.connections = 0
         self.followers = Followers()
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import heapq
 import itertools
 import mmap
 import os
@@ -11,6 +12,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
@@ -18,12 +20,15 @@ from typing import NamedTuple
 from microfuge.core.errors import SettingsError
 from microfuge.core.profile import LARGE_IO_BYTES, Profile
 from microfuge.core.units import format_size
+from microfuge.dataserver.storage.emulation.emulator import Emulator
 
 DEPTH = 32
 SIZES = [4096 << power for power in range(7)]
 """From a page, the least that the kernel reads or writes for LevelDB, to a large IO."""
 MIXED_SIZES = [4096, 32 * 1024, LARGE_IO_BYTES]
 FILL_BYTES = 1 << 20
+SIMULATED_IOS = 4000
+"""Of each load on an emulated device, which finds its rate to about half a percent."""
 
 
 class IoPattern(NamedTuple):
@@ -48,17 +53,27 @@ def calibrate(
     try:
         begin_step("filling a test file")
         with _test_file(folder, file_bytes) as descriptor:
-
-            def measure(*loads: IoPattern) -> list[float]:
-                begin_step(" with ".join(map(str, loads)))
-                return _rates(descriptor, file_bytes, loads, seconds)
-
-            rates = _smoothed({load: measure(load)[0] for load in PURE})
-            mixed = [list(zip(loads, measure(*loads), strict=True)) for loads in MIXED]
+            return _profile(partial(_rates, descriptor, file_bytes, seconds=seconds), begin_step)
     except OSError as error:
         if error.errno == errno.EINVAL:
             raise SettingsError(f"the file system of {folder} does not take direct IO") from None
         raise SettingsError(f"cannot measure {folder}: {error.strerror}") from None
+
+
+def calibrate_emulated(emulator: Emulator, begin_step: Callable[[str], object]) -> Profile:
+    """Run the same loads in simulated time. All that they see is when each IO ends."""
+    return _profile(_SimulatedLoads(emulator).rates, begin_step)
+
+
+def _profile(
+    rates_of: Callable[[Sequence[IoPattern]], list[float]], begin_step: Callable[[str], object]
+) -> Profile:
+    def measure(*loads: IoPattern) -> list[float]:
+        begin_step(" with ".join(map(str, loads)))
+        return rates_of(loads)
+
+    rates = _smoothed({load: measure(load)[0] for load in PURE})
+    mixed = [list(zip(loads, measure(*loads), strict=True)) for loads in MIXED]
     read, write = ({size: rates[IoPattern(kind, size)] for size in SIZES} for kind in (False, True))
     worst = min(1, *(sum(rate / rates[load] for load, rate in mix) for mix in mixed))
     return Profile(read, write, round(worst * max(rates.values()), 2), DEPTH)
@@ -117,3 +132,22 @@ def _rates(
     with ThreadPoolExecutor(DEPTH) as pool:
         rates = list(pool.map(work, range(DEPTH)))
     return [round(sum(rates[number :: len(loads)]), 2) for number in range(len(loads))]
+
+
+class _SimulatedLoads:
+    """As `_rates`: each of `DEPTH` workers starts an IO as its last one ends."""
+
+    def __init__(self, emulator: Emulator) -> None:
+        self._emulator = emulator
+        self._now = 0.0
+
+    def rates(self, loads: Sequence[IoPattern]) -> list[float]:
+        started_at, counts = self._now, [0] * len(loads)
+        workers = [(started_at, number) for number in range(DEPTH)]
+        for _ in range(SIMULATED_IOS):
+            now, number = workers[0]
+            counts[number % len(loads)] += 1
+            ends_at = self._emulator.book("calibration", *loads[number % len(loads)], now)
+            heapq.heapreplace(workers, (ends_at, number))
+        self._now, _ = max(workers)
+        return [round(count / (self._now - started_at), 2) for count in counts]

@@ -1,17 +1,17 @@
 """What a data folder lies on: a disk with a profile, or an emulated device."""
 
 import contextlib
-import heapq
 import math
 import re
 import shutil
 from pathlib import Path
-from random import Random
 
 from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.profile import DEFAULT_PROFILE, LARGE_IO_BYTES, Profile
 from microfuge.core.profile_file import MAX_DEPTH, load_profile
 from microfuge.core.units import parse_duration
+from microfuge.dataserver.storage.emulation.emulator import Emulator
+from microfuge.dataserver.storage.emulation.models import SSD, DeviceModel, ProfileModel, parse_ssd
 from microfuge.dataserver.storage.folder import PROFILE
 
 RESERVE_BYTES = 256 << 20
@@ -32,38 +32,16 @@ class DiskFull(StoreError):
     """A put was refused, to keep the reserve free."""
 
 
-class DeviceTiming:
-    """An emulated device's timing: first come, first served, at half to 1.5 times the mean.
-
-    An IO starts when the one before it was due to end, so a late timer wastes no capacity.
-    """
-
-    def __init__(self, count: int, capacity: float) -> None:
-        self._free_at = [0.0] * count
-        self._seconds_per_vop = count / capacity
-        self._booked_seconds = 0.0
-        self._random = Random(0)
-
-    def book(self, vops: float, now: float) -> float:
-        """Return when an IO that arrives now will end."""
-        seconds = vops * self._seconds_per_vop * (0.5 + self._random.random())
-        ends_at = max(now, self._free_at[0]) + seconds
-        heapq.heapreplace(self._free_at, ends_at)
-        self._booked_seconds += seconds
-        return ends_at
-
-    def busy_seconds(self, now: float) -> float:
-        """Of the average slot, so far."""
-        ahead = sum(max(free_at - now, 0) for free_at in self._free_at)
-        return (self._booked_seconds - ahead) / len(self._free_at)
-
-
 class Device:
-    def __init__(self, folder: Path, description: str, profile: Profile, slots: int = 0) -> None:
+    """`profile` is what the server believes of it. With a `model`, it is emulated."""
+
+    def __init__(
+        self, folder: Path, description: str, profile: Profile, model: DeviceModel | None = None
+    ) -> None:
         self.folder = folder
         self.description = description
         self.profile = profile
-        self.slots = DeviceTiming(slots, profile.capacity) if slots else None
+        self.emulator = Emulator(model) if model else None
         self.full = False
         self.room_bytes = 0
         """What may be written before it is full. Negative once it is."""
@@ -95,20 +73,34 @@ class Device:
 
 
 def choose_device(folder: Path, spec: str | None) -> Device:
-    """`spec` is a profile's path, model:SLOTSxTIME, or model: and a profile's path."""
-    if spec is None and not (folder / PROFILE).exists():
-        how = f"a disk with the default profile, a SATA SSD's (run microfuge calibrate {folder})"
-        return Device(folder, how, DEFAULT_PROFILE)
-    if spec is None or not spec.startswith("model:"):
+    """`spec` is a profile's path, model:ssd, model:SLOTSxTIME, or model: and a profile's path."""
+    if spec is None:
+        return _with_own_profile(folder, None)
+    if not spec.startswith("model:"):
         path = Path(spec) if spec else folder / PROFILE
         return Device(folder, f"a disk with the profile {path}", load_profile(path))
     model = spec.removeprefix("model:")
     if match := _MODEL.fullmatch(model):
-        slots = int(match[1])
-        return Device(folder, f"an emulated device, {model}", _uniform(slots, match[2]), slots)
-    if not Path(model).is_file():
-        raise SettingsError(f"{spec} is neither like model:4x4ms nor model: and a profile's path")
-    return Device(folder, f"an emulated device, {model}", load_profile(Path(model)), PROFILE_SLOTS)
+        profile = _uniform(slots := int(match[1]), match[2])
+    elif Path(model).is_file():
+        profile, slots = load_profile(Path(model)), PROFILE_SLOTS
+    elif parse_ssd(spec):
+        return _with_own_profile(folder, spec)
+    else:
+        raise SettingsError(
+            f"{spec} is not {SSD}, like model:4x4ms, or model: and a profile's path"
+        )
+    return Device(folder, f"an emulated device, {model}", profile, ProfileModel(profile, slots))
+
+
+def _with_own_profile(folder: Path, ssd: str | None) -> Device:
+    """A disk or an emulated SSD. The server knows of either only what calibration has found."""
+    kind, model = ("an emulated SSD", parse_ssd(ssd)) if ssd else ("a disk", None)
+    if (path := folder / PROFILE).exists():
+        return Device(folder, f"{kind} with the profile {path}", load_profile(path), model)
+    advice = f"run microfuge calibrate {folder}" + (f" --device {ssd}" if ssd else "")
+    description = f"{kind} with the default profile, a SATA SSD's ({advice})"
+    return Device(folder, description, DEFAULT_PROFILE, model)
 
 
 def _uniform(slots: int, mean: str) -> Profile:

@@ -1,7 +1,7 @@
 """A tenant's records, on one device or two. Each read adds the IO that it took to `ios`.
 
 On a disk that is what the kernel counted, which is nothing for a read from memory. An emulated
-device has no memory: each record is one IO of its size.
+device has no memory: each record is one IO of its size, in whole pages as the kernel counts.
 """
 
 import heapq
@@ -14,6 +14,7 @@ from microfuge.core.record import Record
 from microfuge.dataserver import wire
 from microfuge.dataserver.storage.database import RECORD
 from microfuge.dataserver.storage.devices import Device
+from microfuge.dataserver.storage.emulation.models import in_pages
 from microfuge.dataserver.storage.engine import Engine
 from microfuge.dataserver.storage.leveldb import Gap
 from microfuge.dataserver.storage.record import decode
@@ -34,7 +35,8 @@ class Keyspace:
     ) -> None:
         self.engines = engines
         self._slow_prefixes = tuple(slow_prefixes)
-        self.measured = [MEASURABLE and not device.slots for device in devices]
+        self.measured = [MEASURABLE and not device.emulator for device in devices]
+        self._page_bytes = [x.emulator.model.page_bytes if x.emulator else 1 for x in devices]
         self._reads_to_warm = FIRST_WARM_READS
         self._warm_from = 0.0
         self._background: list[tuple[int, int, float]] = []
@@ -96,6 +98,7 @@ class Keyspace:
 
     def write_ios(self, tier: int, size_bytes: int, reads: bool, usage: Usage) -> list[Io]:
         if not self.measured[tier]:
+            size_bytes = in_pages(size_bytes, self._page_bytes[tier])
             return [Io(tier, False, size_bytes)] * reads + [Io(tier, True, size_bytes)]
         ios = [Io(tier, False, usage.read_bytes), Io(tier, True, usage.group_bytes, usage.share)]
         return [io for io in ios if io.size_bytes]
@@ -125,7 +128,7 @@ class Keyspace:
             else:
                 self._reads_to_warm -= MEASURABLE
         if not self.measured[tier]:
-            ios.append(Io(tier, False, size_bytes))
+            ios.append(Io(tier, False, in_pages(size_bytes, self._page_bytes[tier])))
         elif read_bytes:
             ios.append(Io(tier, False, read_bytes))
 

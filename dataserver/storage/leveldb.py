@@ -18,6 +18,7 @@ from typing import NamedTuple
 import plyvel
 
 from microfuge.core.errors import OutcomeUnknown, StoreError
+from microfuge.core.settings.dataserver import WRITE_BUFFER_BYTES
 from microfuge.dataserver.storage.folder import remove_durably, write_durably
 from microfuge.dataserver.storage.record import Corrupt
 from microfuge.dataserver.wire import TryAgain
@@ -59,14 +60,16 @@ class _Snapshot(NamedTuple):
 class LevelDB:
     """Entries in order of name. The module's docstring says how it meets faults."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, write_buffer_bytes: int = WRITE_BUFFER_BYTES) -> None:
         self.path = path
+        self.write_buffer_bytes = write_buffer_bytes
         self.write_failure: str | None = None
         self.damaged: frozenset[bytes] = frozenset()
         """The first bytes of the names at which damage was met."""
         self.has_garbage = True
         """Whether a compaction might give room back."""
-        self._db: plyvel.DB | None = _repaired(path) if (path / REPAIRING).exists() else _open(path)
+        opener = _repaired if (path / REPAIRING).exists() else _open
+        self._db: plyvel.DB | None = opener(path, write_buffer_bytes)
         self._users: list[None] = []  # A counter that threads can share without a lock.
         self._unsure: list[bytes] = []
         self._undo: dict[bytes, bytes | None] = {}
@@ -184,7 +187,7 @@ class LevelDB:
         if self._db is not None:
             self._undo = {name: self.read(name) for name in self._unsure}
             self._close_when_idle()
-        db = _open(self.path)
+        db = _open(self.path, self.write_buffer_bytes)
         try:
             _write(db, self._undo)
         except plyvel.Error as error:
@@ -195,7 +198,7 @@ class LevelDB:
     def repair(self) -> None:
         """Cut out what is damaged. Its entries are lost, and older values of them may come back."""
         self._close_when_idle()
-        self._db = _repaired(self.path)
+        self._db = _repaired(self.path, self.write_buffer_bytes)
         self.write_failure, self.damaged = None, frozenset()
 
     def close(self) -> None:
@@ -240,23 +243,25 @@ class LevelDB:
         return Damaged(f"LevelDB cannot read: {_cause(error)}")
 
 
-def _open(path: Path) -> plyvel.DB:
+def _open(path: Path, write_buffer_bytes: int) -> plyvel.DB:
     # LevelDB would start afresh, and delete the tables as leftovers.
     if not (path / "CURRENT").exists() and any([*path.glob("*.ldb"), *path.glob("*.log")]):
         raise StoreError(f"cannot open the LevelDB in {path}: its file CURRENT is missing")
     try:
-        return plyvel.DB(str(path), create_if_missing=True, **_OPTIONS)
+        return plyvel.DB(
+            str(path), create_if_missing=True, write_buffer_size=write_buffer_bytes, **_OPTIONS
+        )
     except plyvel.Error as error:
         raise StoreError(f"cannot open the LevelDB in {path}: {_cause(error)}") from error
 
 
-def _repaired(path: Path) -> plyvel.DB:
+def _repaired(path: Path, write_buffer_bytes: int) -> plyvel.DB:
     """The damaged files are kept, in lost/. If this is cut short, the next opening repeats it."""
     try:
         with contextlib.ExitStack() as opened:
             write_durably(path / REPAIRING, "")
             plyvel.repair_db(str(path), **_OPTIONS)
-            db = opened.enter_context(contextlib.closing(_open(path)))
+            db = opened.enter_context(contextlib.closing(_open(path, write_buffer_bytes)))
             # All tables are now in level 0, where a lookup takes the latest file for the newest.
             db.compact_range(start=START, stop=END)
             _write(db, {})  # The only way to hear that the compaction failed.

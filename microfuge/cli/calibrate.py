@@ -8,6 +8,8 @@ from microfuge.core.profile import Profile
 from microfuge.core.profile_file import profile_text
 from microfuge.core.units import format_size, number, parse_size
 from microfuge.dataserver.storage import calibration
+from microfuge.dataserver.storage.emulation.emulator import Emulator
+from microfuge.dataserver.storage.emulation.models import SSD, SsdModel, parse_ssd
 from microfuge.dataserver.storage.folder import PROFILE, write_durably
 from microfuge.report.model import Table
 from microfuge.report.terminal import open_console, rich_table, showing_progress
@@ -23,11 +25,15 @@ def _size(text: str) -> int:
 @click.argument("folder", metavar="DIR", type=click.Path(path_type=Path, file_okay=False))
 @click.option("--size", type=_size, default="1GB", metavar="SIZE", help="Of the test file.")
 @click.option("--seconds", type=number(0.001, 3600), default="60", metavar="N", help="In all.")
-def calibrate(folder: Path, size: int, seconds: float) -> None:
+@click.option("--device", metavar="MODEL", help=f"Measure this emulated SSD instead: {SSD}.")
+def calibrate(folder: Path, size: int, seconds: float, device: str | None) -> None:
     """Measure the disk under DIR, and write DIR/profile.json."""
+    model = None if device is None else parse_ssd(device)
+    if device is not None and model is None:
+        raise SettingsError(f"--device takes {SSD}, with any options; leave it out for a disk")
     try:
         folder.mkdir(parents=True, exist_ok=True)
-        profile = _measure(folder, size, seconds / (calibration.STEPS - 1))
+        profile = _measure(folder, size, seconds / (calibration.STEPS - 1), model)
         write_durably(folder / PROFILE, profile_text(profile))
     except OSError as error:
         raise SettingsError(f"{folder}: {error.strerror}") from None
@@ -42,9 +48,13 @@ def calibrate(folder: Path, size: int, seconds: float) -> None:
     )
 
 
-def _measure(folder: Path, size_bytes: int, seconds: float) -> Profile:
+def _measure(folder: Path, size_bytes: int, seconds: float, model: SsdModel | None) -> Profile:
     steps = itertools.count()
     with showing_progress() as show:
-        return calibration.calibrate(
-            folder, size_bytes, seconds, lambda step: show(step, next(steps) / calibration.STEPS)
-        )
+
+        def begin_step(step: str) -> None:
+            show(step, next(steps) / calibration.STEPS)
+
+        if model:
+            return calibration.calibrate_emulated(Emulator(model), begin_step)
+        return calibration.calibrate(folder, size_bytes, seconds, begin_step)

@@ -32,7 +32,7 @@ log = logging.getLogger(__name__)
     "--device",
     "dataserver.device",
     "DEVICE",
-    "The disk's profile; or model:4x4ms or model:PROFILE, to emulate a device."
+    "The disk's profile; or model:ssd, model:4x4ms or model:PROFILE, to emulate a device."
     "  [default: the folder's profile.json]",
 )
 @setting("--slow-dir", "dataserver.slow_dir", "DIR", "A second folder, for keys in slow_prefixes.")

@@ -51,7 +51,7 @@ class ClusterNode(Node):
         return DataFolder(path, in_cluster=True)
 
     def open_database(self, tenant: str, path: Path) -> Database:
-        return PartitionedDatabase(path, tenant, self.partitions)
+        return PartitionedDatabase(path, tenant, self.partitions, self.write_buffer_bytes)
 
     async def open_tenants(self, settings: Settings) -> None:
         self.unavailable.clear()

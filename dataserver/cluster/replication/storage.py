@@ -45,8 +45,8 @@ def holds_records(database: Database) -> bool:
 
 
 class PartitionedDatabase(Database):
-    def __init__(self, path: Path, tenant: str, partitions: int) -> None:
-        super().__init__(path)
+    def __init__(self, path: Path, tenant: str, partitions: int, write_buffer_bytes: int) -> None:
+        super().__init__(path, write_buffer_bytes)
         self._tenant = tenant
         self._prefixes = [prefix_of(number) for number in range(partitions)]
         try:

@@ -10,6 +10,8 @@ from microfuge.core.settings.sections import Listen, Section, TokenSettings, siz
 from microfuge.core.units import Address, Endpoint
 
 MAX_SLOW_PREFIXES = 256
+WRITE_BUFFER_BYTES = 4 << 20
+"""LevelDB's default, and the most that a nearly full disk's reserve allows for."""
 
 
 def _usable_path(path: Path) -> Path:
@@ -30,6 +32,7 @@ class DataServerSettings(TokenSettings, Section):
     slow_device: str | None = None
     request_rate: float = Field(default=50_000, ge=1, le=1e9)
     bandwidth: Annotated[int, size_between(1024, 1 << 40)] | None = None
+    write_buffer: Annotated[int, size_between(64 << 10, WRITE_BUFFER_BYTES)] = WRITE_BUFFER_BYTES
 
 
 class DataTenantSettings(BaseModel):

@@ -1,7 +1,7 @@
 import pytest
 
 from microfuge.core.profile import Profile
-from microfuge.dataserver.policy.amortizer import HORIZON_BYTES, CompactionAmortizer
+from microfuge.dataserver.policy.amortizer import CompactionAmortizer
 from microfuge.dataserver.policy.demand import HIT_WINDOW_PERIODS, RequestCosts
 from microfuge.dataserver.policy.dominant import Capacity
 from microfuge.dataserver.policy.provision import Provisioner, TenantQuota
@@ -88,7 +88,7 @@ def test_tier_weights_follow_the_hit_ratios_of_the_active_tenants():
 
 @pytest.mark.parametrize("first_guess", [0.0, 3.0, 9.0])
 def test_writes_come_to_pay_for_their_compactions_without_a_jolt(first_guess):
-    instalments, paid, size_bytes = CompactionAmortizer(first_guess), [], HORIZON_BYTES // 128
+    instalments, paid, size_bytes = CompactionAmortizer(first_guess, 4 << 20), [], 1 << 20
     for number in range(1, 2049):
         paid.append(instalments.pay(size_bytes) / size_bytes)
         if number % 16 == 0:

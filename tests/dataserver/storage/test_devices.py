@@ -5,30 +5,29 @@ import pytest
 from microfuge.core.errors import SettingsError
 from microfuge.core.profile import DEFAULT_PROFILE
 from microfuge.core.profile_file import profile_text
-from microfuge.dataserver.storage.devices import DeviceTiming, choose_device
+from microfuge.dataserver.storage.devices import choose_device
 
 GOOD = json.loads(profile_text(DEFAULT_PROFILE))
 
 
 def test_a_model_gives_its_slots_over_its_mean_time(tmp_path):
-    device = choose_device(tmp_path, "model:4x4ms")
-    ends_at = max(device.slots.book(device.profile.vops(True, 100), 0) for _ in range(2000))
-    assert ends_at == pytest.approx(2, rel=0.03)
+    emulator = choose_device(tmp_path, "model:4x4ms").emulator
+    assert max(emulator.book("a", True, 100, 0) for _ in range(2000)) == pytest.approx(2, rel=0.03)
 
 
-def test_an_idle_emulated_device_is_not_busy():
-    slots = DeviceTiming(1, capacity=1)
-    seconds = slots.book(1, now=10) - 10
-    assert slots.busy_seconds(10.25) == pytest.approx(0.25)
-    assert slots.busy_seconds(100) == pytest.approx(seconds)
+def test_an_emulated_ssd_tells_the_server_nothing(tmp_path):
+    device = choose_device(tmp_path, "model:ssd,channels=1")
+    assert device.profile is DEFAULT_PROFILE
+    assert f"calibrate {tmp_path} --device model:ssd,channels=1" in device.description
 
 
 def test_a_folders_own_profile_replaces_the_default(tmp_path):
     assert "default profile" in choose_device(tmp_path, None).description
     (path := tmp_path / "profile.json").write_text(json.dumps(GOOD | {"floor": 5}))
-    for spec, emulated in [(None, False), (str(path), False), (f"model:{path}", True)]:
+    specs = {None: False, str(path): False, f"model:{path}": True, "model:ssd": True}
+    for spec, emulated in specs.items():
         device = choose_device(tmp_path, spec)
-        assert (device.profile.floor, bool(device.slots)) == (5, emulated)
+        assert (device.profile.floor, bool(device.emulator)) == (5, emulated)
 
 
 @pytest.mark.parametrize(

@@ -56,8 +56,8 @@ def test_reopening_undoes_a_failed_write_that_had_reached_the_log(db, monkeypatc
     def fail(*_):
         raise plyvel.IOError(b"IO error: 000003.log: Input/output error")
 
-    def recover_it(path):
-        write(again := opened(path), {b"ra": b"new", b"rb": b"new"})
+    def recover_it(*args):
+        write(again := opened(*args), {b"ra": b"new", b"rb": b"new"})
         return again
 
     with monkeypatch.context() as patch, pytest.raises(OutcomeUnknown, match="Input/output"):
