@@ -2,58 +2,39 @@
 
 Each connection sends a batch of requests that differ only in their keys, and sends the next when
 the whole batch is answered. The right reply is known beforehand, so checking it is one memcmp.
+A reply without its newline stands for any line that starts so, and needs a batch of one.
 The loop polls and never sleeps: waking it would be charged to the server, and added to latency.
 """
 
 cimport cython
+from cpython.time cimport monotonic
 from libc.errno cimport EAGAIN, EINTR, errno
-from libc.math cimport exp, log
+from libc.math cimport INFINITY, exp, log
 from libc.stdint cimport uint64_t
 from libc.string cimport memcmp, memcpy
-from posix.time cimport CLOCK_MONOTONIC, clock_gettime, timespec
+
+from microfuge.bench.load.polling cimport (
+    DIGITS, MAX_READY, MSG_DONTWAIT, poll_ready, recv, send, write_digits,
+)
 
 import os
 import select
 
 from microfuge.core.errors import StoreError
 
-cdef extern from "<sys/socket.h>":
-    enum: MSG_DONTWAIT
-    ssize_t recv(int, void*, size_t, int)
-    ssize_t send(int, const void*, size_t, int)
-
-cdef extern from *:
-    """
-    #define MAX_READY 256
-    #ifdef __linux__
-    #include <sys/epoll.h>
-    static int poll_ready(int poller, int *fds) {
-        struct epoll_event events[MAX_READY];
-        int count = epoll_wait(poller, events, MAX_READY, 0);
-        for (int i = 0; i < count; i++) fds[i] = events[i].data.fd;
-        return count;
-    }
-    #else  /* The scenarios refuse to start here, but the package must build. */
-    static int poll_ready(int poller, int *fds) { return -1; }
-    #endif
-    """
-    enum: MAX_READY
-    int poll_ready(int poller, int* fds)
-
 cdef enum:
-    DIGITS = 5  # of six bits each
     READ_BYTES = 65536
     STEPS = 200  # latency buckets for each factor of e, so each is 0.5% wide
     BUCKETS = 30 * STEPS
 
-KEY = b"mfbench:#####"
+KEY = b"item:########"
 """Stands for the key in a request or reply. Real keys are as long."""
 STALL_SECONDS = 10
 
 
 def key_of(uint64_t number):
     key = bytearray(KEY)
-    _write_digits(<char*>key + len(KEY) - DIGITS, number)
+    write_digits(<char*>key + len(KEY) - DIGITS, number)
     return bytes(key)
 
 
@@ -75,7 +56,7 @@ cdef class Driver:
     cdef bytearray batch
     cdef Py_ssize_t depth, request_bytes, reply_bytes, request_digits, reply_digits
     cdef uint64_t first_key, keys, state
-    cdef bint at_random
+    cdef bint at_random, open_ended
     cdef double stop_at
     cdef uint64_t[BUCKETS] latencies
     cdef char[READ_BYTES] received
@@ -84,6 +65,7 @@ cdef class Driver:
         cdef _Link link
         if depth < 1 or not reply:
             raise ValueError("a batch needs a request and a reply")
+        self.open_ended = not reply.endswith(b"\n")
         self.depth, self.batch = depth, bytearray(request * depth)
         self.request_bytes, self.reply_bytes = len(request), len(reply)
         self.request_digits = request.index(KEY) + len(KEY) - DIGITS
@@ -96,14 +78,14 @@ cdef class Driver:
             self.links.append(link)
             self.by_fd[link.fd] = link
 
-    def once_each(self, keys):
-        """Send one request for each key number in a range."""
-        self.first_key, self.keys = keys.start, len(keys)
+    def once_each(self, keys, double seconds=INFINITY):
+        """Send one request for each key number in a range, or as many as there is time for."""
+        self.first_key, self.keys, self.stop_at = keys.start, len(keys), monotonic() + seconds
         self._run()
 
     def at_random_for(self, double seconds, keys, uint64_t seed):
         self.first_key, self.keys = keys.start, len(keys)
-        self.at_random, self.state, self.stop_at = True, seed, _now() + seconds
+        self.at_random, self.state, self.stop_at = True, seed, monotonic() + seconds
         self._run()
 
     def latency(self, double quantile):
@@ -127,16 +109,16 @@ cdef class Driver:
     cdef int _loop(self, int poller) except -1:
         cdef int[MAX_READY] ready
         cdef int count, waiting = 0
-        cdef double began = _now(), stall = STALL_SECONDS, idle = 0, now, before, heard_at
+        cdef double began = monotonic(), stall = STALL_SECONDS, idle = 0, now, before, heard_at
         cdef _Link link
         for link in self.links:
-            waiting += self._send(link, _now())
-        now = heard_at = _now()
+            waiting += self._send(link, monotonic())
+        now = heard_at = monotonic()
         while waiting:
             count = poll_ready(poller, ready)
             for place in range(count):
                 waiting -= self._receive(<_Link>self.by_fd[ready[place]])
-            before, now = now, _now()
+            before, now = now, monotonic()
             if count > 0:
                 heard_at = now
                 continue
@@ -155,11 +137,11 @@ cdef class Driver:
         cdef Py_ssize_t place, sent, count = self.depth, done = 0
         if not self.at_random:
             count = min(<uint64_t>count, self.keys - self.requests)
-        elif now >= self.stop_at and self.requests:
+        if now >= self.stop_at and self.requests:
             count = 0
         for place in range(count):
             digits = batch + place * self.request_bytes + self.request_digits
-            _write_digits(digits, self._next_key())
+            write_digits(digits, self._next_key())
             if self.reply_digits >= 0:
                 memcpy(expected + place * self.reply_bytes + self.reply_digits, digits, DIGITS)
         link.expected_bytes, link.received_bytes, link.sent_at = count * self.reply_bytes, 0, now
@@ -176,16 +158,20 @@ cdef class Driver:
         cdef char* expected = <char*>link.expected + link.received_bytes
         cdef ssize_t size = recv(link.fd, self.received, READ_BYTES, MSG_DONTWAIT)
         cdef double now
+        cdef bint ends = True
         if size < 0 and errno in (EAGAIN, EINTR):
             return 0
         if size <= 0:
             raise StoreError("the server closed a connection")
+        if self.open_ended:
+            ends = self.received[size - 1] == c"\n"
+            size = min(size, link.expected_bytes - link.received_bytes)
         link.received_bytes += size
         if link.received_bytes > link.expected_bytes or memcmp(self.received, expected, size):
             raise StoreError(f"the server gave a wrong reply: {self.received[:min(size, 80)]!r}")
-        if link.received_bytes < link.expected_bytes:
+        if link.received_bytes < link.expected_bytes or not ends:
             return 0
-        now = _now()
+        now = monotonic()
         self.latencies[min(<int>(STEPS * log(1 + (now - link.sent_at) * 1e9)), BUCKETS - 1)] += 1
         return 1 - self._send(link, now)
 
@@ -195,15 +181,3 @@ cdef class Driver:
             return self.first_key + self.requests - 1
         self.state = self.state * 6364136223846793005ULL + 1  # Knuth's multiplier
         return self.first_key + ((self.state >> 32) * self.keys >> 32)
-
-
-cdef inline void _write_digits(char* digits, uint64_t number) noexcept:
-    cdef int place
-    for place in range(DIGITS):
-        digits[DIGITS - 1 - place] = c"0" + (number >> 6 * place & 63)
-
-
-cdef inline double _now() noexcept:
-    cdef timespec now
-    clock_gettime(CLOCK_MONOTONIC, &now)
-    return now.tv_sec + now.tv_nsec * 1e-9

@@ -34,17 +34,23 @@ def fill(connection: socket.socket, keys: range, value_bytes: int) -> None:
     Driver([connection], *sets(value_bytes), FILL_DEPTH).once_each(keys)
 
 
-def connect(address: Address, token: bytes | None = None) -> socket.socket:
+def open_socket(address: Address) -> socket.socket:
     try:
         connection = socket.create_connection(address, STALL_SECONDS)
     except OSError as error:
         raise StoreError(f"cannot connect to {address}: {describe(error)}") from None
+    # Python's own timeout would make the socket non-blocking, which the driver cannot send on.
+    connection.settimeout(None)
+    for limit in (socket.SO_SNDTIMEO, socket.SO_RCVTIMEO):
+        connection.setsockopt(socket.SOL_SOCKET, limit, struct.pack("ll", STALL_SECONDS, 0))
+    connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+    return connection
+
+
+def connect(address: Address, token: bytes | None = None) -> socket.socket:
+    """Open a connection to a memcached server."""
+    connection = open_socket(address)
     try:
-        # Python's own timeout would make the socket non-blocking, which the driver cannot send on.
-        connection.settimeout(None)
-        for limit in (socket.SO_SNDTIMEO, socket.SO_RCVTIMEO):
-            connection.setsockopt(socket.SOL_SOCKET, limit, struct.pack("ll", STALL_SECONDS, 0))
-        connection.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if token and ask(connection, login_request(token), b"\r\n") != _STORED:
             raise StoreError(f"{address} refused the token")
         # Waiting for an answer keeps thousands of connections from overflowing the listen queue.

@@ -16,6 +16,7 @@ from microfuge.bench.workloads import BENCH_NEEDS, Kind
 from microfuge.bench.workloads.properties import whole
 from microfuge.cli.bench import dataserver as bench_dataserver
 from microfuge.cli.bench import fairness as bench_fairness
+from microfuge.cli.bench.call_cost import call_cost
 from microfuge.cli.bench.clients import clients
 from microfuge.cli.bench.common import RATE, Outputs, duration, output_options, run_to_end
 from microfuge.cli.bench.database import database
@@ -116,6 +117,7 @@ for command in (
     faults,
     failover,
     gateways,
+    call_cost,
     scale,
     soak,
     bench_fairness.live,
