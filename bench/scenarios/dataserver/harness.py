@@ -131,7 +131,7 @@ class DataServerHarness:
         program = ["microfuge", "dataserver", "--config"] if system == OURS else baseline
         command = [sys.executable, "-m", *program, str(self._config)]
         server = running("the dataserver", command, partial(accepts, address))
-        self._pid = await cleanup.enter_async_context(server)
+        self.pid = await cleanup.enter_async_context(server)
         loop = asyncio.get_running_loop()
         for tenant in self._tenants:
             token, requests = self._tokens[tenant.name], tenant.requests(seed)
@@ -148,6 +148,9 @@ class DataServerHarness:
         for connection in self._every_connection():
             connection.push(on)
 
+    def answered(self) -> float:
+        return sum(connection.done().requests for connection in self._every_connection())
+
     def evict(self) -> None:
         """Drop LevelDB's tables from the page cache, but for the pages that it has touched."""
         for table in self._folder.rglob("*.ldb"):
@@ -163,7 +166,7 @@ class DataServerHarness:
     async def reserve(self, reservations: Reservations) -> float:
         """Change each tenant's reserved GETs and PUTs, and return how booked the server then is."""
         self._write_settings(reservations)
-        os.kill(self._pid, signal.SIGHUP)
+        os.kill(self.pid, signal.SIGHUP)
         name, wanted = next(iter(reservations.items()))
         while True:
             stats = await self._stores[name].stats()
@@ -180,11 +183,11 @@ class DataServerHarness:
         done = dict.fromkeys(self._connections, Done())
         for name, connections in self._connections.items():
             done[name] = Done(*map(sum, zip(*(each.done() for each in connections), strict=True)))
-        at, cpu = time.monotonic(), (linux.cpu_seconds(self._pid), time.process_time())
+        at, cpu = time.monotonic(), (linux.cpu_seconds(self.pid), time.process_time())
         stats = await asyncio.gather(*(store.stats() for store in self._stores.values()))
         tenants = {name: each["tenant"] for name, each in zip(self._stores, stats, strict=True)}
         self._every_connection()
-        return Reading(at, done, tenants, stats[0]["server"], *cpu, self._pid)
+        return Reading(at, done, tenants, stats[0]["server"], *cpu, self.pid)
 
     def _every_connection(self) -> list[CountingConnection]:
         connections = [each for some in self._connections.values() for each in some]

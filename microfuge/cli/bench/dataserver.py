@@ -9,6 +9,7 @@ from microfuge.bench.scenarios.dataserver.cost import Cost
 from microfuge.bench.scenarios.dataserver.counted import CountedBytes
 from microfuge.bench.scenarios.dataserver.reservations import ReservedRates
 from microfuge.bench.scenarios.dataserver.shares import Shares
+from microfuge.bench.scenarios.dataserver.throughput import Throughput
 from microfuge.bench.scenarios.dataserver.tiers import Tiers
 from microfuge.bench.scenarios.dataserver.vops import Vops
 from microfuge.cli.bench.common import report_options
@@ -26,6 +27,7 @@ _SCENARIOS = {
     "reservations": (ReservedRates, "A dataserver's reserved rates, as they change.", 5, 4),
     "tiers": (Tiers, "How busy a dataserver keeps a fast and a slow device.", 4, 6),
     "cost": (Cost, "What scheduling takes from a dataserver's throughput.", 1, 6),
+    "throughput": (Throughput, "A dataserver's calls for each processor second.", 0.5, 3.5),
     "bytes": (CountedBytes, "The bytes that a dataserver charges, and the kernel's count.", 0.1, 3),
 }
 
