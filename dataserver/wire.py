@@ -35,6 +35,6 @@ def status_of(error: StoreError) -> str:
 
 def checked_key(key: bytes) -> bytes:
     # memoryview refuses a str. If a client sent one, the server would hang up on its other calls.
-    if len(memoryview(key)) > MAX_KEY_BYTES:
+    if len(key if type(key) is bytes else memoryview(key)) > MAX_KEY_BYTES:
         raise StoreError(f"the key is longer than {MAX_KEY_BYTES} bytes")
     return key

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from types import NoneType
 from typing import Any, Protocol
 
 from microfuge.core.errors import StoreError
@@ -12,6 +13,10 @@ from microfuge.dataserver.storage.database import Batch
 from microfuge.dataserver.storage.keyspace import Keyspace
 from microfuge.dataserver.storage.usage import Io
 from microfuge.dataserver.wire import checked_key
+
+_RECORD_TYPES = bytes, int, (NoneType, float, int)
+_SWAP_TYPES = bytes, (NoneType, bytes), int, bool
+_SCAN_TYPES = bytes, (NoneType, bytes), int
 
 
 class Caller(Protocol):
@@ -25,36 +30,52 @@ class Caller(Protocol):
 
 
 class Call:
-    write: bool
-    brief = False
-    """Whether it reads one record on the fast device."""
-    records = 1
-    """Each counts as a request."""
+    """A read or a write, on its way through the dispatcher."""
 
-    # Set by the session.
-    caller: Caller
-    number: int
-    held_bytes: int
-    ios: list[Io]
+    def _begin(self, write: bool, tier: int) -> None:
+        self.write = write
+        self.tier = tier
+        self.brief = False
+        """Whether it reads one record on the fast device."""
+        self.records = 1
+        """Each counts as a request."""
+        self.ios: list[Io] = []
 
-    # Set by the dispatcher.
-    order: int
-    estimate: float
-    on_reservation: bool
-    expected_bytes = 0.0
-    place = 1.0
-    """What it takes of the depth."""
-    stalled = False
+        # Set by the session.
+        self.caller: Caller
+        self.number = self.held_bytes = 0
+
+        # Set by the dispatcher.
+        self.order = 0
+        self.estimate = self.expected_bytes = 0.0
+        self.place = 1.0
+        """What it takes of the depth."""
+        self.on_reservation = self.stalled = False
 
 
 class Read(Call):
-    write = False
+    """`read` is given the list to which it adds its IOs."""
 
-    def __init__(self, run: Callable[[list[Io]], object], tier: int | None = None) -> None:
-        """`tier` is that of a read of one record."""
-        self.run = run
-        self.tier = tier or 0
-        self.brief = tier == 0
+    def __init__(self, read: Callable[[list[Io]], object]) -> None:
+        self._begin(False, 0)
+        self._read = read
+
+    def run(self) -> object:
+        """Blocks."""
+        return self._read(self.ios)
+
+
+class Get(Read):
+    """A read of one record."""
+
+    def __init__(self, keyspace: Keyspace, key: bytes) -> None:
+        self._begin(False, keyspace.tier_of(key))
+        self.brief = self.tier == 0
+        self._keyspace = keyspace
+        self._key = key
+
+    def run(self) -> object:
+        return self._keyspace.get(self._key, self.ios)
 
 
 class Page(Read):
@@ -76,52 +97,74 @@ class Page(Read):
 
 
 class Write(Call):
-    write = True
-    instalment: Io
+    """`apply` makes the change, in the batch that it shares a sync with."""
 
     def __init__(
         self, apply: Callable[[Batch], bool], tier: int, key: bytes, new: Record | None, reads: bool
     ) -> None:
+        self._begin(True, tier)
         self.apply = apply
-        self.tier = tier
-        self.value_bytes = len(new.value) if new else 0
+        self.instalment: Io
+        self.value_bytes = len(new.value) if new is not None else 0
         self.size_bytes = len(key) + self.value_bytes
         self.deletes = new is None
         self.reads = reads
 
 
-def parse(message: Message, keyspace: Keyspace, caller: Caller) -> Read | Write:
-    """Raises `StoreError` for a request that is out of bounds, and `ProtocolError` for nonsense."""
-    match message:
-        case ["get", _, bytes(key)]:
-            return Read(partial(keyspace.get, checked_key(key)), keyspace.tier_of(key))
-        case ["put", _, bytes(key), *fields]:
-            record = _record(fields)
-            put = partial(Batch.put, key=checked_key(key), new=record)
-            return Write(put, keyspace.tier_of(key), key, record, reads=bool(record.ttl))
-        case ["delete", _, bytes(key)]:
-            delete = partial(Batch.delete, key=checked_key(key))
-            return Write(delete, keyspace.tier_of(key), key, None, reads=True)
-        case ["swap", _, bytes(key), bytes() | None as value, int(flags), bool(keep_ttl), *fields]:
-            old = None if value is None else Record(value, flags)
-            new = _record(fields) if fields else None
-            swap = partial(Batch.swap, key=checked_key(key), old=old, new=new, keep_ttl=keep_ttl)
-            return Write(swap, keyspace.tier_of(key), key, new, reads=True)
-        case ["get_many", _, *keys] if all(isinstance(key, bytes) for key in keys):
-            return Page(
-                partial(keyspace.get_many, [checked_key(key) for key in keys]), len(keys), len
-            )
-        case ["scan", _, bytes(start), bytes() | None as stop, int(limit)]:
-            if not 1 <= limit <= wire.MAX_KEYS:
-                raise StoreError(f"a page of a scan has 1 to {wire.MAX_KEYS} records")
-            return Page(
-                lambda ios: keyspace.scan(start, stop, limit, caller.snapshot, ios),
-                limit,
-                lambda found: len(found[0]),
-            )
-        case ["snapshot", _]:
-            return Read(partial(_take_snapshot, keyspace, caller))
-    raise ProtocolError("an unknown or malformed message")
+def parse(message: Message, keyspace: Keyspace, caller: Caller) -> Call | None:
+    """Return None for a message that is no call, or has the wrong fields for one.
+
+    Raises `StoreError` for a request that is out of bounds, and `ProtocolError` for a bad record.
+    """
+    name, count = message[0], len(message) - 2
+    if name == "get" and count == 1 and isinstance(message[2], bytes):
+        return Get(keyspace, checked_key(message[2]))
+    if name == "put" and count >= 1 and isinstance(message[2], bytes):
+        return _put(keyspace, message[2], message[3:])
+    if name == "delete" and count == 1 and isinstance(message[2], bytes):
+        key = checked_key(message[2])
+        return Write(partial(Batch.delete, key=key), keyspace.tier_of(key), key, None, True)
+    if name == "swap" and _has_types(message[2:6], _SWAP_TYPES):
+        return _swap(keyspace, message[2:])
+    if name == "get_many" and _has_types(message[2:], (bytes,) * count):
+        return Page(partial(keyspace.get_many, list(map(checked_key, message[2:]))), count, len)
+    if name == "scan" and _has_types(message[2:], _SCAN_TYPES):
+        return _scan(keyspace, caller, *message[2:])
+    if name == "snapshot" and count == 0:
+        return Read(partial(_take_snapshot, keyspace, caller))
+    return None
+
+
+def _has_types(fields: list[Any], types: tuple[Any, ...]) -> bool:
+    if len(fields) != len(types):
+        return False
+    for at in range(len(types)):  # noqa: SIM110 - compiled, a loop is quicker than `all`
+        if not isinstance(fields[at], types[at]):
+            return False
+    return True
+
+
+def _put(keyspace: Keyspace, key: bytes, fields: list[Any]) -> Write:
+    new, tier = _record(fields), keyspace.tier_of(checked_key(key))
+    return Write(lambda batch: batch.put(key, new), tier, key, new, bool(new.ttl))
+
+
+def _swap(keyspace: Keyspace, fields: list[Any]) -> Write:
+    key, value, flags, keep_ttl = fields[:4]
+    old = None if value is None else Record(value, flags)
+    new = _record(fields[4:]) if fields[4:] else None
+    swap = partial(Batch.swap, key=checked_key(key), old=old, new=new, keep_ttl=keep_ttl)
+    return Write(swap, keyspace.tier_of(key), key, new, True)
+
+
+def _scan(keyspace: Keyspace, caller: Caller, start: bytes, stop: bytes | None, limit: int) -> Page:
+    if not 1 <= limit <= wire.MAX_KEYS:
+        raise StoreError(f"a page of a scan has 1 to {wire.MAX_KEYS} records")
+    return Page(
+        lambda ios: keyspace.scan(start, stop, limit, caller.snapshot, ios),
+        limit,
+        lambda found: len(found[0]),
+    )
 
 
 def _take_snapshot(keyspace: Keyspace, caller: Caller, _: list[Io]) -> None:
@@ -129,13 +172,13 @@ def _take_snapshot(keyspace: Keyspace, caller: Caller, _: list[Io]) -> None:
 
 
 def _record(fields: list[Any]) -> Record:
-    match fields:
-        case [bytes(value), int(flags), float() | int() | None as ttl]:
-            if len(value) > MAX_VALUE_BYTES:
-                raise StoreError(f"the value is larger than {MAX_VALUE_BYTES} bytes")
-            if not 0 <= flags <= MAX_FLAGS:
-                raise StoreError("the flags do not fit in 32 bits")
-            if ttl is not None and not 0 < ttl <= MAX_TTL_SECONDS:
-                raise StoreError(f"the ttl must be above 0 and at most {MAX_TTL_SECONDS}")
-            return Record(value, flags, ttl)
-    raise ProtocolError("a record is not a value, its flags and its ttl")
+    if not _has_types(fields, _RECORD_TYPES):
+        raise ProtocolError("a record is not a value, its flags and its ttl")
+    value, flags, ttl = fields
+    if len(value) > MAX_VALUE_BYTES:
+        raise StoreError(f"the value is larger than {MAX_VALUE_BYTES} bytes")
+    if not 0 <= flags <= MAX_FLAGS:
+        raise StoreError("the flags do not fit in 32 bits")
+    if ttl is not None and not 0 < ttl <= MAX_TTL_SECONDS:
+        raise StoreError(f"the ttl must be above 0 and at most {MAX_TTL_SECONDS}")
+    return Record(value, flags, ttl)

@@ -9,7 +9,6 @@ then also get whatever processor time is left over.
 """
 
 import asyncio
-import itertools
 import time
 from collections.abc import Callable, Iterable, Sequence
 
@@ -17,7 +16,7 @@ from microfuge.dataserver.policy.dominant import Capacity
 from microfuge.dataserver.policy.fair_queue import FairQueue
 from microfuge.dataserver.server.calls import Call, Page, Read, Write
 from microfuge.dataserver.server.tenant import TenantState
-from microfuge.dataserver.server.workers import Workers, read_here
+from microfuge.dataserver.server.workers import Workers
 from microfuge.dataserver.storage.devices import Device, DiskFull
 from microfuge.dataserver.storage.usage import Io
 
@@ -43,13 +42,13 @@ class Dispatcher:
         self._freed = freed
         self.workers = Workers(min(each.floor for each in self.profiles), self._ran, self._watched)
         self._loop = asyncio.get_running_loop()
-        self._order = itertools.count()
+        self._order = 0
         self.places: float = fast.depth if len(devices) == 1 else max(fast.depth, TIERED_DEPTH)
         """What is free of the depth."""
         self._held_from_memory: set[TenantState] = set()
         self._starting = False
 
-    def submit(self, tenant: TenantState, call: Read | Write, now: float) -> None:
+    def submit(self, tenant: TenantState, call: Call, now: float) -> None:
         if isinstance(call, Read):
             if self._has_memory and tenant.is_in_memory(call, now):
                 if self.places > 0:
@@ -59,17 +58,17 @@ class Dispatcher:
             call.expected_bytes = tenant.account.reply_bytes
             tenant.unbilled_requests += call.records - 1
             tenant.unbilled_out += call.expected_bytes
-        elif not (call.deletes or self._devices[call.tier].has_room_for(call.size_bytes)):
+        elif isinstance(call, Write) and not self._has_room_for(call):
             raise DiskFull("the dataserver's disk is full")
         tenant.calls += 1
         tenant.held_bytes += call.held_bytes
         self.enqueue(tenant, call, now)
 
-    def enqueue(self, tenant: TenantState, call: Read | Write, now: float) -> None:
-        call.order = next(self._order)
+    def enqueue(self, tenant: TenantState, call: Call, now: float) -> None:
+        call.order = self._order = self._order + 1
         if isinstance(call, Read):
             tenant.reads.append(call)
-        else:
+        elif isinstance(call, Write):
             tenant.writes.append(call)
         self.wake(tenant, now)
 
@@ -78,24 +77,30 @@ class Dispatcher:
             self.queue.wake(tenant.device_flow, now)
         self._start_calls(now)
 
-    def next_call(self, now: float) -> tuple[TenantState, Read | Write] | None:
+    def next_call(self, now: float) -> tuple[TenantState, Call] | None:
         while flow := self.queue.next(now):
-            if call := flow.owner.next_call():
-                return flow.owner, call
+            tenant = flow.owner
+            if call := tenant.next_call():
+                return tenant, call
             flow.ready = False
         return None
 
     def price(self, ios: Iterable[Io], moved_bytes: float, records: int = 1) -> float:
         """In VOPs. A call that needs no IO still took a place, and pays for its processor time."""
-        vops = sum(io.times * self.prices[io.tier].vops(io.write, io.size_bytes) for io in ios)
+        vops = 0.0
+        for io in ios:
+            vops += io.times * self.prices[io.tier].vops(io.write, io.size_bytes)
         seconds = self._capacity.seconds(records, moved_bytes, 0)
         return max(vops, seconds * self.profiles[0].capacity)
 
     def charge_unqueued(self, tenant: TenantState, ios: Sequence[Io]) -> None:
         self.queue.charge(tenant.device_flow, self.price(ios, 0), on_reservation=False)
 
+    def _has_room_for(self, call: Write) -> bool:
+        return call.deletes or self._devices[call.tier].has_room_for(call.size_bytes)
+
     def _answer_from_memory(self, tenant: TenantState, call: Read) -> None:
-        size_bytes = call.caller.answer(call.number, read_here(tenant, call))
+        size_bytes = call.caller.answer(call.number, self.workers.read_here(tenant, call))
         tenant.unbilled_out += size_bytes - call.expected_bytes
         tenant.account.gets.count(size_bytes)
         if call.ios:
@@ -108,18 +113,18 @@ class Dispatcher:
         self._starting = True
         try:
             while self.places > 0 and (chosen := self.next_call(now)):
-                self._start(*chosen, now)
+                self._start(chosen[0], chosen[1], now)
         finally:
             self._starting = False
 
-    def _start(self, tenant: TenantState, call: Read | Write, now: float) -> None:
+    def _start(self, tenant: TenantState, call: Call, now: float) -> None:
         if call.caller.gone:
             tenant.unbilled_out -= call.expected_bytes
             self._release(tenant, call)
             return
         if isinstance(call, Read):
             call.estimate = tenant.account.read_price * call.records
-        else:
+        elif isinstance(call, Write):
             call.instalment = tenant.account.pay_instalment(call.tier, call.size_bytes, now)
             ios = Io(call.tier, True, call.size_bytes), call.instalment
             call.estimate = self.price(ios, call.size_bytes)
@@ -130,7 +135,7 @@ class Dispatcher:
         self.queue.charge(tenant.device_flow, call.estimate, call.on_reservation)
         self.workers.run(tenant, call, now)
 
-    def _ran(self, tenant: TenantState, call: Read | Write, outcome: object) -> None:
+    def _ran(self, tenant: TenantState, call: Call, outcome: object) -> None:
         now = time.monotonic()
         tenant.account.note_direct(call.ios, call.write)
         ends_at = self._emulate(tenant, call.ios, now)
@@ -147,19 +152,19 @@ class Dispatcher:
                 ends_at = max(ends_at, emulator.book(tenant.name, write, size_bytes, now))
         return ends_at
 
-    def _finish(self, tenant: TenantState, call: Read | Write, outcome: object) -> None:
+    def _finish(self, tenant: TenantState, call: Call, outcome: object) -> None:
         account = tenant.account
         size_bytes = call.caller.answer(call.number, outcome)
         tenant.unbilled_out += size_bytes - call.expected_bytes
         if isinstance(call, Page):
             tenant.unbilled_requests -= call.settle(outcome)
-        if isinstance(call, Read):
+        if isinstance(call, Write):
+            account.puts.count(call.value_bytes)
+            price = self.price([*call.ios, call.instalment], call.size_bytes)
+        else:
             account.gets.count(size_bytes, call.records)
             price = self.price(call.ios, size_bytes, call.records)
             account.note_read(price / call.records, size_bytes)
-        else:
-            account.puts.count(call.value_bytes)
-            price = self.price([*call.ios, call.instalment], call.size_bytes)
         self.queue.charge(tenant.device_flow, price - call.estimate, call.on_reservation)
         if not call.stalled:
             self.places += call.place
@@ -178,7 +183,10 @@ class Dispatcher:
         self._held_from_memory = {tenant for tenant in self._held_from_memory if tenant.reads}
         weights = sum(tenant.terms.weight for tenant in self._held_from_memory)
         for tenant in self._held_from_memory:
-            stop_at = time.monotonic() + spare_seconds * tenant.terms.weight / weights
-            while (now := time.monotonic()) < stop_at and (call := tenant.next_from_memory(now)):
-                self._answer_from_memory(tenant, call)
-                self._release(tenant, call)
+            self._read_from_memory_for(tenant, spare_seconds * tenant.terms.weight / weights)
+
+    def _read_from_memory_for(self, tenant: TenantState, seconds: float) -> None:
+        stop_at = time.monotonic() + seconds
+        while (now := time.monotonic()) < stop_at and (call := tenant.next_from_memory(now)):
+            self._answer_from_memory(tenant, call)
+            self._release(tenant, call)

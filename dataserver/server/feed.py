@@ -1,13 +1,18 @@
 """Tells a tenant's connections which keys its other connections have written."""
 
+from typing import Protocol
+
 from microfuge.core.errors import OutcomeUnknown
-from microfuge.core.net.rpc import Peer
 from microfuge.dataserver.server.calls import Caller
 
 MAX_UNCONFIRMED_BYTES = 4 << 20
 """Sent to one follower since it last said `follow`. Past it, keys are left out."""
 FRAME_BYTES = 16
 """Around each key."""
+
+
+class Peer(Protocol):
+    def send(self, *fields: object) -> None: ...
 
 
 class Followers:

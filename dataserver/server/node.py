@@ -135,8 +135,8 @@ class Node:
             tenant.account.demand.end_period()
             if now - tenant.account.active_at < WATCH_SECONDS and tenant not in self._asking:
                 with suppress(StoreError):
-                    asking = tenant.keyspace.engines[0].start_read(tenant.keyspace.background_bytes)
-                    asking.add_done_callback(partial(self._settle_background, tenant))
+                    keyspace, settle = tenant.keyspace, partial(self._settle_background, tenant)
+                    keyspace.engines[0].start_read(keyspace.background_bytes, settle)
                     self._asking.add(tenant)
         self.disks.check()
         self._provision()
@@ -165,12 +165,14 @@ class Node:
         }
 
     def _settle_background(
-        self, tenant: TenantState, asking: asyncio.Future[list[tuple[float, float]]]
+        self, tenant: TenantState, moved: list[tuple[float, float]] | Exception
     ) -> None:
         self._asking.remove(tenant)
-        if isinstance(asking.exception(), StoreError):  # Its LevelDB is being opened again.
+        if isinstance(moved, StoreError):  # Its LevelDB is being opened again.
             return
-        for tier, (read, written) in enumerate(asking.result()):
+        if isinstance(moved, Exception):
+            raise moved
+        for tier, (read, written) in enumerate(moved):
             if tenant.keyspace.measured[tier]:
                 # Compactions mostly read from memory. Charge only what the kernel saw as well.
                 read = min(read, self._unexplained_bytes)

@@ -2,7 +2,8 @@
 
 It shares the processor and the network by dominant resource. It comes before parsing, so a tenant
 that is over its share costs only its connections' buffers, and TCP holds back the rest. A turn is
-sized by what the tenant's requests have lately cost, and charged what they did cost.
+sized by what the tenant's requests have lately cost, and charged what they did cost. It goes down
+the tenant's line of connections, so that many clients with one request each share one turn.
 """
 
 import asyncio
@@ -39,7 +40,7 @@ class RequestScheduler:
         self._scheduled = False
 
     def wake(self, tenant: TenantState) -> None:
-        if tenant.sources and tenant.has_room and not tenant.intake_flow.ready:
+        if not tenant.intake_flow.ready and tenant.sources and tenant.has_room:
             self.queue.wake(tenant.intake_flow, time.monotonic())
             if not self._scheduled:
                 self._scheduled = True
@@ -80,14 +81,16 @@ class RequestScheduler:
         seconds = self.queue.allowance(flow, now)
         if self._in_threads():
             seconds = min(seconds, 2 * SHARED_LOOP_SECONDS)
-        count = int(seconds / tenant.request_seconds) + 1
-        if tenant.sources and tenant.has_room:
-            taken = tenant.sources.popleft().take(min(count, MAX_TURN_REQUESTS), now)
+        count = min(int(seconds / tenant.request_seconds) + 1, MAX_TURN_REQUESTS)
+        taken = 0
+        while taken < count and tenant.sources and tenant.has_room:
+            taken += tenant.sources.popleft().take(count - taken, now)
+        if taken:
             bytes_in, bytes_out = tenant.unbilled_in, tenant.unbilled_out
             cost = tenant.use.add(taken + tenant.unbilled_requests, bytes_in, bytes_out)
             tenant.unbilled_requests = tenant.unbilled_in = tenant.unbilled_out = 0
             self.queue.charge(flow, cost, on_reservation)
-            if taken and cost > 0:
+            if cost > 0:
                 tenant.request_seconds += (cost / taken - tenant.request_seconds) / 2
             self._in_free_at = max(self._in_free_at, now) + bytes_in / self._link_rate
             self._out_free_at = max(self._out_free_at, now) + bytes_out / self._link_rate

@@ -58,7 +58,7 @@ class DataServer:
         self._adopt(settings)
         self._set_terms()
         for session in list(self._sessions):
-            if hasattr(session, "tenant") and session.tenant.name not in settings.tenants:
+            if session.logged_in and session.tenant.name not in settings.tenants:
                 session.refuse("the tenant has been removed")
 
     def samples(self) -> Iterator[Sample]:
@@ -112,7 +112,7 @@ class DataServer:
     async def _drain(self) -> None:
         """Answer the requests that have arrived, for a little while, and hang up."""
         for session in self._sessions:
-            session.hold("closing")
+            session.stop_reading()
         give_up_at = time.monotonic() + DRAIN_SECONDS
         tenants = self.node.tenants.values()
         while any(each.calls or each.sources for each in tenants) and time.monotonic() < give_up_at:

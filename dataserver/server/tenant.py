@@ -9,7 +9,7 @@ from microfuge.dataserver.policy.dominant import Capacity, DominantUse
 from microfuge.dataserver.policy.fair_queue import Flow
 from microfuge.dataserver.policy.provision import TenantQuota
 from microfuge.dataserver.server.account import Account
-from microfuge.dataserver.server.calls import Read, Write
+from microfuge.dataserver.server.calls import Call, Read, Write
 from microfuge.dataserver.server.feed import Followers
 from microfuge.dataserver.storage.keyspace import Keyspace
 
@@ -67,17 +67,23 @@ class TenantState:
             and self.unread_bytes < MAX_UNREAD_BYTES
         )
 
-    def is_in_memory(self, call: Read | Write, now: float) -> bool:
+    def note_received(self, size_bytes: int, now: float) -> None:
+        """Requests of this size have been taken off a connection."""
+        self.unbilled_in += size_bytes
+        self.account.bytes_in += size_bytes
+        self.account.active_at = now
+
+    def is_in_memory(self, call: Call, now: float) -> bool:
         return call.brief and self.keyspace.is_warm(now)
 
     def next_from_memory(self, now: float) -> Read | None:
-        if self._readable and self.is_in_memory(self.reads[0], now):
+        if self._is_readable() and self.is_in_memory(self.reads[0], now):
             return self.reads.popleft()
         return None
 
-    def next_call(self) -> Read | Write | None:
+    def next_call(self) -> Call | None:
         """The oldest call that may start. Stalled writes hold up no read."""
-        readable = self._readable
+        readable = self._is_readable()
         if not self.writes or self.stalled[True]:
             return self.reads.popleft() if readable else None
         if readable and self.reads[0].order < self.writes[0].order:
@@ -98,6 +104,5 @@ class TenantState:
         for retry in waiting:
             retry()
 
-    @property
-    def _readable(self) -> bool:
+    def _is_readable(self) -> bool:
         return bool(self.reads) and not self.stalled[False] and self.unread_bytes < MAX_UNREAD_BYTES

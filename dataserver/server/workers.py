@@ -7,10 +7,9 @@ back, and its tenant starts no more of that kind until it ends.
 
 import asyncio
 import logging
-import time
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from time import monotonic, process_time
 
 from microfuge.core.errors import OutcomeUnknown, StoreError
 from microfuge.dataserver.server.calls import Call, Read, Write
@@ -25,22 +24,6 @@ BUSY_SHARE = 0.8
 """Of a core. Any busier, and threads would wait long for the interpreter."""
 
 log = logging.getLogger(__name__)
-
-
-def read_here(tenant: TenantState, call: Read) -> object:
-    """A thread costs five times a read from memory. One read that waits ends the privilege."""
-    started_at = time.monotonic()
-    try:
-        return call.run(call.ios)
-    except (
-        Exception
-    ) as error:  # Raised from here, it would stop the request scheduler for every tenant.
-        return _as_store_error(error, tenant, call)
-    finally:
-        # LevelDB holds its lock while it deletes the files that a compaction has replaced.
-        now = time.monotonic()
-        if now - started_at > HELD_UP_SECONDS and tenant.account.may_be_compacting(now):
-            tenant.keyspace.cool()
 
 
 def _as_store_error(error: BaseException, tenant: TenantState, call: Call) -> StoreError:
@@ -60,7 +43,7 @@ class Workers:
     def __init__(
         self,
         floor_vops: float,
-        ran: Callable[[TenantState, Read | Write, object], None],
+        ran: Callable[[TenantState, Call, object], None],
         watched: Callable[[list[Call], float], None],
     ) -> None:
         self._floor_vops = floor_vops
@@ -75,44 +58,55 @@ class Workers:
     def busy(self) -> bool:
         return bool(self._in_threads)
 
-    def run(self, tenant: TenantState, call: Read | Write, now: float) -> None:
-        engine, usage = tenant.keyspace.engines[call.tier], Usage()
-        running: asyncio.Future[Any]
+    def run(self, tenant: TenantState, call: Call, now: float) -> None:
         if isinstance(call, Read) and tenant.is_in_memory(call, now):
-            self._ran(tenant, call, read_here(tenant, call))
+            self._ran(tenant, call, self.read_here(tenant, call))
             return
+        engine, usage = tenant.keyspace.engines[call.tier], Usage()
+        done = partial(self._left_thread, tenant, call, usage)
         try:
             if isinstance(call, Write):
-                running = engine.start_write(call.apply, call.size_bytes, usage)
-            else:
-                running = engine.start_read(partial(call.run, call.ios))
+                engine.start_write(call.apply, call.size_bytes, usage, done)
+            elif isinstance(call, Read):
+                engine.start_read(call.run, done)
         except StoreError as error:
             self._ran(tenant, call, error)
             return
-        running.add_done_callback(partial(self._left_thread, tenant, call, usage))
         self._in_threads[call] = tenant, now
         if not self._watching:
             self._watch_later()
 
-    def _left_thread(
-        self, tenant: TenantState, call: Read | Write, usage: Usage, running: asyncio.Future[Any]
-    ) -> None:
+    def read_here(self, tenant: TenantState, call: Read) -> object:
+        """A thread costs five times a read from memory. One read that waits ends the privilege."""
+        started_at = monotonic()
+        try:
+            return call.run()
+        except Exception as error:  # Raised, it would stop every tenant's turns.
+            return _as_store_error(error, tenant, call)
+        finally:
+            # LevelDB holds its lock while it deletes the files that a compaction has replaced.
+            now = monotonic()
+            if now - started_at > HELD_UP_SECONDS and tenant.account.may_be_compacting(now):
+                tenant.keyspace.cool()
+
+    def _left_thread(self, tenant: TenantState, call: Call, usage: Usage, outcome: object) -> None:
         if call.stalled:
             tenant.stalled[call.write] -= 1
         else:
             del self._in_threads[call]
-        error = running.exception()
         if isinstance(call, Write):
             call.ios += tenant.keyspace.write_ios(call.tier, call.size_bytes, call.reads, usage)
-        self._ran(tenant, call, _as_store_error(error, tenant, call) if error else running.result())
+        if isinstance(outcome, Exception):
+            outcome = _as_store_error(outcome, tenant, call)
+        self._ran(tenant, call, outcome)
 
     def _watch_later(self) -> None:
         self._watching = True
-        self._loop.call_later(WATCH_SECONDS, self._watch, time.monotonic(), time.process_time())
+        self._loop.call_later(WATCH_SECONDS, self._watch, monotonic(), process_time())
 
     def _watch(self, since: float, processor_seconds: float) -> None:
-        now = time.monotonic()
-        spare = BUSY_SHARE * (now - since) - (time.process_time() - processor_seconds)
+        now = monotonic()
+        spare = BUSY_SHARE * (now - since) - (process_time() - processor_seconds)
         needed = sum(call.estimate for call in self._in_threads) / self._floor_vops
         too_old = now - STALL_SECONDS - needed
         stalled = [

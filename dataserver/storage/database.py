@@ -79,6 +79,8 @@ class Batch:
     """Writes that share one sync. Each sees those before it."""
 
     def __init__(self, database: Database, now_ms: int) -> None:
+        self.lookups = 0
+        """How often it has had to read the database."""
         self._database = database
         self._now_ms = now_ms
         self._records: dict[bytes, Stored | None] = {}
@@ -128,7 +130,10 @@ class Batch:
 
     def encoded(self, key: bytes) -> bytes | None:
         name = self._database.name_of(key)
-        return self._entries[name] if name in self._entries else self._database.encoded(key)
+        if name in self._entries:
+            return self._entries[name]
+        self.lookups += 1
+        return self._database.encoded(key)
 
     def put_encoded(self, key: bytes, data: bytes | None) -> None:
         """Take a record as another database has it. A corrupt one stays corrupt."""
@@ -148,7 +153,10 @@ class Batch:
             self._database.write(self._entries)
 
     def _load(self, key: bytes) -> Stored | None:
-        return self._records[key] if key in self._records else self._database.load(key)
+        if key in self._records:
+            return self._records[key]
+        self.lookups += 1
+        return self._database.load(key)
 
     def _expiry_ms(self, record: Record) -> int:
         return self._now_ms + math.ceil(record.ttl * 1000) if record.ttl else NEVER

@@ -2,6 +2,7 @@
 
 Reads run in a pool of threads. Writes run in one thread, in the order they came, which makes
 `swap` and reclaiming atomic. Those that arrive during one sync share the next (group commit).
+A call ends in a plain callback on the event loop, and a whole group of writes wakes the loop once.
 """
 
 import asyncio
@@ -52,12 +53,21 @@ def _cover_every_name(batch: Batch) -> bool:
     return True
 
 
+def _settle(result: asyncio.Future[T], outcome: T | Exception) -> None:
+    if result.cancelled():
+        return
+    if isinstance(outcome, Exception):
+        result.set_exception(outcome)
+    else:
+        result.set_result(outcome)
+
+
 @dataclass(slots=True, eq=False)
 class _Write:
     apply: Callable[[Batch], bool]
     size_bytes: int
     usage: Usage
-    done: asyncio.Future[bool]
+    done: Callable[[bool | Exception], None]
 
 
 class Engine:
@@ -71,9 +81,10 @@ class Engine:
         self._writer = ThreadPoolExecutor(1, "leveldb-write")
         self._reads = 0
         self._writes: dict[_Write, None] = {}  # A queue that a cancelled write can leave.
-        self._wake = asyncio.Event()
+        self._committed = asyncio.Event()
+        """Clear from when a write is queued until none is left."""
+        self._committed.set()
         self._closing: asyncio.Task[None] | None = None
-        self._committer = asyncio.create_task(self._commit_forever())
         self._reclaimer = asyncio.create_task(self._reclaim_forever())
         self._write_failed = asyncio.Event()
         self._reopener = asyncio.create_task(self._reopen_forever())
@@ -97,19 +108,27 @@ class Engine:
         size_bytes = len(new.value) if new else 0
         return await self._write(lambda batch: batch.swap(key, old, new, keep_ttl), size_bytes)
 
-    def start_read(self, call: Callable[[], T]) -> asyncio.Future[T]:
-        """Run `call` in a reader thread."""
+    def start_read(self, call: Callable[[], T], done: Callable[[T | Exception], None]) -> None:
+        """Run `call` in a reader thread, and later give `done` what it returned or raised."""
         self._admit(self._reads)
-        result = self._loop.run_in_executor(self._readers, call)
+        self._readers.submit(self._run_read, call, done)
         self._reads += 1
-        result.add_done_callback(self._read_ended)
-        return result
 
     def start_write(
-        self, apply: Callable[[Batch], bool], size_bytes: int, usage: Usage
-    ) -> asyncio.Future[bool]:
-        """Add to the next group. By the time that is on disk, `usage` holds what this took."""
-        return self._queue(apply, size_bytes, usage).done
+        self,
+        apply: Callable[[Batch], bool],
+        size_bytes: int,
+        usage: Usage,
+        done: Callable[[bool | Exception], None],
+    ) -> _Write:
+        """Add to the next group. Once that is on disk, `usage` is filled in and `done` is told."""
+        self._admit(len(self._writes))
+        write = _Write(apply, size_bytes, usage, done)
+        self._writes[write] = None
+        if self._committed.is_set():
+            self._committed.clear()
+            self._loop.call_soon(self._start_group)  # Others may join it meanwhile.
+        return write
 
     async def compact(
         self, step_bytes: Callable[[], int], start: bytes = START, end: bytes = END
@@ -144,8 +163,8 @@ class Engine:
     async def _drain(self) -> None:
         self._reclaimer.cancel()
         self._reopener.cancel()
-        self._wake.set()
-        await asyncio.wait([self._reclaimer, self._reopener, self._committer])
+        await asyncio.wait([self._reclaimer, self._reopener])
+        await self._committed.wait()
         for step in (self._readers.shutdown, self._writer.shutdown, self.database.close):
             await asyncio.to_thread(step)
 
@@ -157,42 +176,52 @@ class Engine:
 
     async def _read(self, call: Callable[[], T]) -> T:
         # A cancelled read still takes room in the pool's queue, so it counts until it has run.
-        return await asyncio.shield(self.start_read(call))
+        result: asyncio.Future[T] = self._loop.create_future()
+        self.start_read(call, partial(_settle, result))
+        return await result
 
-    def _read_ended(self, _: object) -> None:
-        self._reads -= 1
-
-    async def _write(self, apply: Callable[[Batch], bool], size_bytes: int = 0) -> bool:
-        write = self._queue(apply, size_bytes, Usage())
+    def _run_read(self, call: Callable[[], T], done: Callable[[T | Exception], None]) -> None:
+        """Runs in a reader thread."""
+        outcome: T | Exception
         try:
-            return await write.done
+            outcome = call()
+        except Exception as error:
+            outcome = error
+        self._loop.call_soon_threadsafe(self._read_ended, done, outcome)
+
+    def _read_ended(self, done: Callable[[T], None], outcome: T) -> None:
+        self._reads -= 1
+        done(outcome)
+
+    async def _write(
+        self, apply: Callable[[Batch], bool], size_bytes: int = 0, usage: Usage | None = None
+    ) -> bool:
+        result: asyncio.Future[bool] = self._loop.create_future()
+        write = self.start_write(apply, size_bytes, usage or Usage(), partial(_settle, result))
+        try:
+            return await result
         finally:
             self._writes.pop(write, None)
 
-    def _queue(self, apply: Callable[[Batch], bool], size_bytes: int, usage: Usage) -> _Write:
-        self._admit(len(self._writes))
-        write = _Write(apply, size_bytes, usage, self._loop.create_future())
-        self._writes[write] = None
-        self._wake.set()
-        return write
+    def _start_group(self) -> None:
+        if group := self._take_group():
+            self._writer.submit(self._run_group, group)
+        else:
+            self._committed.set()
 
-    async def _commit_forever(self) -> None:
-        while self._writes or not self._closing:
-            group = self._take_group()
-            if not group:
-                self._wake.clear()
-                await self._wake.wait()
-                continue
-            outcomes = await self._loop.run_in_executor(self._writer, self._commit, group)
-            if self.database.write_failure:
-                self._write_failed.set()
-            for write, outcome in zip(group, outcomes, strict=True):
-                if write.done.cancelled():
-                    continue
-                if isinstance(outcome, Exception):
-                    write.done.set_exception(outcome)
-                else:
-                    write.done.set_result(outcome)
+    def _run_group(self, group: list[_Write]) -> None:
+        """Runs in the writer thread."""
+        self._loop.call_soon_threadsafe(self._group_ended, group, self._commit(group))
+
+    def _group_ended(self, group: list[_Write], outcomes: list[bool | Exception]) -> None:
+        if self.database.write_failure:
+            self._write_failed.set()
+        for write, outcome in zip(group, outcomes, strict=True):
+            try:
+                write.done(outcome)
+            except Exception:  # The rest of the group must still be told.
+                log.exception("the end of a write failed")
+        self._start_group()
 
     def _take_group(self) -> list[_Write]:
         group, size_bytes = [], 0
@@ -206,7 +235,7 @@ class Engine:
         return group
 
     def _commit(self, group: list[_Write]) -> list[bool | Exception]:
-        """Runs in the writer thread. Every failure goes to a caller, so the queue keeps moving."""
+        """Every failure goes to a caller, so the queue keeps moving."""
         batch = Batch(self.database, self.now_ms())
         outcomes: list[bool | Exception] = []
         for write in group:
@@ -214,7 +243,8 @@ class Engine:
                 outcomes.append(write.apply(batch))
             except Exception as error:
                 outcomes.append(error)
-            write.usage.read_bytes, _ = thread_io()
+            if batch.lookups:
+                write.usage.read_bytes, batch.lookups = thread_io()[0], 0
         try:
             batch.commit()
         except StoreError as error:
@@ -251,7 +281,7 @@ class Engine:
                 hints = await self._read(due)
                 if hints:
                     usage, size_bytes = Usage(), sum(map(len, hints))
-                    await self.start_write(partial(Batch.reclaim, hints=hints), size_bytes, usage)
+                    await self._write(partial(Batch.reclaim, hints=hints), size_bytes, usage)
                     self.reclaim_bytes += usage.group_bytes * usage.share
                     after, failing = hints[-1], False
                     continue

@@ -5,19 +5,18 @@ device has no memory: each record is one IO of its size, in whole pages as the k
 """
 
 import heapq
-import time
 from collections.abc import Iterator, Sequence
+from time import monotonic
 from typing import Any
 
 from microfuge.core.errors import StoreError
-from microfuge.core.record import Record
 from microfuge.dataserver import wire
 from microfuge.dataserver.storage.database import RECORD
 from microfuge.dataserver.storage.devices import Device
 from microfuge.dataserver.storage.emulation.models import in_pages
 from microfuge.dataserver.storage.engine import Engine
 from microfuge.dataserver.storage.leveldb import Gap
-from microfuge.dataserver.storage.record import decode
+from microfuge.dataserver.storage.record import Fields, live_fields
 from microfuge.dataserver.storage.usage import MEASURABLE, Io, Usage, thread_io
 
 QUICKER_THAN_ANY_DISK_SECONDS = 20e-6
@@ -25,8 +24,6 @@ WARM_READS = 1000
 WARM_SECONDS = 1.0
 FIRST_WARM_READS = 32
 """Enough for a tenant that has never read from the disk."""
-
-Fields = tuple[bytes, int, float | None]
 
 
 class Keyspace:
@@ -43,22 +40,24 @@ class Keyspace:
         self.background_bytes()
 
     def tier_of(self, key: bytes) -> int:
-        return key.startswith(self._slow_prefixes)
+        return key.startswith(self._slow_prefixes) if self._slow_prefixes else 0
 
     def is_warm(self, now: float) -> bool:
         """Whether the fast tier's reads have long been coming from memory."""
         return self._reads_to_warm <= 0 and now >= self._warm_from
 
     def cool(self) -> None:
-        self._reads_to_warm, self._warm_from = WARM_READS, time.monotonic() + WARM_SECONDS
+        self._reads_to_warm, self._warm_from = WARM_READS, monotonic() + WARM_SECONDS
 
     def get(self, key: bytes, ios: list[Io]) -> Fields | None:
-        engine = self.engines[tier := self.tier_of(key)]
-        started_at = time.monotonic()
-        record = engine.database.get(key, engine.now_ms())
-        waited = time.monotonic() - started_at > QUICKER_THAN_ANY_DISK_SECONDS
-        self._note_read(tier, len(record.value) if record else 0, waited, ios)
-        return None if record is None else _fields(record)
+        tier = self.tier_of(key)
+        engine, started_at = self.engines[tier], monotonic()
+        data = engine.database.encoded(key)
+        seconds = monotonic() - started_at
+        fields = None if data is None else live_fields(key, data, engine.now_ms)
+        size_bytes = 0 if fields is None else len(fields[0])
+        self._note_read(tier, size_bytes, seconds > QUICKER_THAN_ANY_DISK_SECONDS, ios)
+        return fields
 
     def get_many(self, keys: Sequence[bytes], ios: list[Io]) -> list[Fields | None]:
         """Stops early once it has a page's worth of bytes."""
@@ -138,11 +137,7 @@ def scanned(key: bytes, data: bytes | Gap, now_ms: int) -> tuple[Any, ...] | Non
     if isinstance(data, Gap):
         return key, "LevelDB cannot read: its files are corrupt", data.stop
     try:
-        record = decode(key, data).live(now_ms)
+        fields = live_fields(key, data, lambda: now_ms)
     except StoreError as error:
         return key, str(error)
-    return None if record is None else (key, *_fields(record))
-
-
-def _fields(record: Record) -> Fields:
-    return record.value, record.flags, record.ttl
+    return None if fields is None else (key, *fields)

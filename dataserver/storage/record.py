@@ -8,6 +8,7 @@ first two fields, so that a newer record can be told from a damaged one.
 
 import struct
 import zlib
+from collections.abc import Callable
 from typing import NamedTuple
 
 from microfuge.core.errors import StoreError
@@ -18,6 +19,11 @@ NEVER = 0
 
 _CHECKSUM_BYTES = 4
 _FIELDS = struct.Struct(">BIQ")
+_HEADER = struct.Struct(">IBIQ")
+_HEADER_BYTES = _HEADER.size
+
+Fields = tuple[bytes, int, float | None]
+"""A value, its flags, and the seconds that it has left."""
 
 
 class Corrupt(StoreError):
@@ -34,10 +40,8 @@ class Stored(NamedTuple):
         return self.expiry_ms != NEVER and self.expiry_ms <= now_ms
 
     def live(self, now_ms: int) -> Record | None:
-        if self.expiry_ms == NEVER:
-            return Record(self.value, self.flags)
-        left_ms = self.expiry_ms - now_ms
-        return Record(self.value, self.flags, left_ms / 1000) if left_ms > 0 else None
+        fields = _live(self, lambda: now_ms)
+        return None if fields is None else Record(*fields)
 
 
 def encode(key: bytes, stored: Stored) -> bytes:
@@ -47,14 +51,33 @@ def encode(key: bytes, stored: Stored) -> bytes:
 
 
 def decode(key: bytes, data: bytes) -> Stored:
-    body = memoryview(data)[_CHECKSUM_BYTES:]
-    if not body or zlib.crc32(body, zlib.crc32(key)) != int.from_bytes(data[:_CHECKSUM_BYTES]):
+    return Stored(*_unpack(key, data))
+
+
+def live_fields(key: bytes, data: bytes, now_ms: Callable[[], int]) -> Fields | None:
+    """Decode a record for a reader, or return None if it has expired."""
+    return _live(_unpack(key, data), now_ms)
+
+
+def _live(stored: tuple[bytes, int, int], now_ms: Callable[[], int]) -> Fields | None:
+    value, flags, expiry_ms = stored
+    if expiry_ms == NEVER:
+        return value, flags, None
+    left_ms = expiry_ms - now_ms()
+    return (value, flags, left_ms / 1000) if left_ms > 0 else None
+
+
+def _unpack(key: bytes, data: bytes) -> tuple[bytes, int, int]:
+    # A newer version's header may be shorter, and must still be told from damage.
+    checksum, version, flags, expiry_ms = _HEADER.unpack_from(data.ljust(_HEADER_BYTES))
+    value = data[_HEADER_BYTES:]
+    found = zlib.crc32(value, zlib.crc32(key + data[_CHECKSUM_BYTES:_HEADER_BYTES]))
+    if len(data) <= _CHECKSUM_BYTES or found != checksum:
         raise Corrupt("the record is corrupt")
-    if body[0] != VERSION:
+    if version != VERSION:
         raise StoreError(
-            f"the record has format version {body[0]}, and this MicroFuge reads version {VERSION}"
+            f"the record has format version {version}, and this MicroFuge reads version {VERSION}"
         )
-    if len(body) < _FIELDS.size:
+    if len(data) < _HEADER_BYTES:
         raise Corrupt("the record is corrupt")
-    _, flags, expiry_ms = _FIELDS.unpack_from(body)
-    return Stored(bytes(body[_FIELDS.size :]), flags, expiry_ms)
+    return value, flags, expiry_ms

@@ -14,7 +14,7 @@ from microfuge.core.settings.file import load_settings
 from microfuge.dataserver.policy import baa
 from microfuge.dataserver.policy.demand import UNIT_BYTES, RequestProfile, Tally
 from microfuge.dataserver.policy.provision import Provisioner
-from microfuge.dataserver.server.calls import Read, Write
+from microfuge.dataserver.server.calls import Call
 from microfuge.dataserver.server.dispatcher import Dispatcher
 from microfuge.dataserver.server.node import Scheduling
 from microfuge.dataserver.server.request_scheduler import RequestScheduler
@@ -49,13 +49,13 @@ class FirstCome(Dispatcher):
     def __init__(self, *args: Any) -> None:
         super().__init__(*args)
         self.places = math.inf
-        self._line: deque[tuple[TenantState, Read | Write]] = deque()
+        self._line: deque[tuple[TenantState, Call]] = deque()
 
-    def enqueue(self, tenant: TenantState, call: Read | Write, now: float) -> None:
+    def enqueue(self, tenant: TenantState, call: Call, now: float) -> None:
         self._line.append((tenant, call))
         self.wake(tenant, now)
 
-    def next_call(self, now: float) -> tuple[TenantState, Read | Write] | None:
+    def next_call(self, now: float) -> tuple[TenantState, Call] | None:
         return self._line.popleft() if self._line else None
 
     def price(self, ios: Iterable[Io], moved_bytes: float, records: int = 1) -> float:

@@ -29,7 +29,7 @@ from microfuge.report.spread import ratios, spread
 
 TURNS = 7
 CONNECTIONS = 32
-PIPELINE = 32
+PIPELINE = 16
 REDIS = "Redis"
 CASES = {
     "gets": BusyTenant("t", connections=CONNECTIONS, window=1),

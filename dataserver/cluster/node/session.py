@@ -6,7 +6,7 @@ from microfuge.dataserver.cluster.node.replicas import Replicas
 from microfuge.dataserver.cluster.node.requests import Requests
 from microfuge.dataserver.cluster.replication import handshake
 from microfuge.dataserver.cluster.replication.follower import Follower
-from microfuge.dataserver.server.calls import Read, Write
+from microfuge.dataserver.server.calls import Call, Get, Write
 from microfuge.dataserver.server.session import DataServerSession, SessionHost
 
 
@@ -54,10 +54,10 @@ class ClusterSession(DataServerSession):
             case _:
                 super()._carry_out(message, size_bytes, now)
 
-    def _submit(self, message: Message, call: Read | Write, now: float) -> None:
+    def _submit(self, message: Message, call: Call, now: float) -> None:
         if isinstance(call, Write):
             self._requests.write(self.tenant, message[2], call)
-        elif message[0] == "get":
+        elif isinstance(call, Get):
             self._requests.read(self.tenant, message[2], call, now)
         else:
             raise StoreError("this is a node of a cluster: use a dataserver+etcd:// URL")

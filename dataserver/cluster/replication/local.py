@@ -172,7 +172,7 @@ class LocalReplicas:
         self, tenant: TenantState, call: Read | Write, held: int, waiter: "_Waiter | None" = None
     ) -> asyncio.Future[Any]:
         waiter = waiter or _Waiter()
-        call.caller, call.number, call.held_bytes, call.ios = waiter, 0, held, []
+        call.caller, call.number, call.held_bytes = waiter, 0, held
         try:
             self.node.dispatcher.submit(tenant, call, time.monotonic())
         except StoreError as error:

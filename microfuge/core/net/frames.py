@@ -1,6 +1,6 @@
 """Our own wire format, without I/O: a 4-byte big-endian length, then a msgpack array."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import msgpack
@@ -9,6 +9,8 @@ from microfuge.core.errors import MicroFugeError
 
 HEADER_BYTES = 4
 MAX_ELEMENTS = 4096
+KEPT_PACKER_BYTES = 256 * 1024
+"""A packer's buffer never shrinks, so one that has made a larger body is dropped."""
 
 Message = list[Any]
 
@@ -17,8 +19,23 @@ class ProtocolError(MicroFugeError):
     """The peer sent something that cannot be followed, or refused us."""
 
 
+_idle_packers: list[Callable[[object], bytes]] = []
+
+
+def pack(fields: tuple[object, ...]) -> bytes:
+    """Return a frame's body. Packers are kept, since making one costs more than using it."""
+    try:
+        packer = _idle_packers.pop()
+    except IndexError:
+        packer = msgpack.Packer().pack
+    body = packer(fields)
+    if len(body) <= KEPT_PACKER_BYTES:
+        _idle_packers.append(packer)
+    return body
+
+
 def encode(*fields: object) -> bytes:
-    body: bytes = msgpack.packb(fields)
+    body = pack(fields)
     return len(body).to_bytes(HEADER_BYTES) + body
 
 

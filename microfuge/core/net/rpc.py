@@ -14,6 +14,13 @@ CLOSE_SECONDS = 1.0
 T = TypeVar("T")
 
 
+def hang_up(transport: asyncio.Transport) -> None:
+    """Close, without waiting for ever on a peer that does not read."""
+    if not transport.is_closing():
+        transport.close()
+        asyncio.get_running_loop().call_later(CLOSE_SECONDS, transport.abort)
+
+
 class Peer(asyncio.Protocol):
     """Subclasses implement `received`, and raise `ProtocolError` to hang up with a reason.
 
@@ -47,10 +54,7 @@ class Peer(asyncio.Protocol):
     def refuse(self, reason: str) -> None:
         self.send("error", reason)
         self.flush()
-        if not self.transport.is_closing():
-            self.transport.close()
-            # Closing waits for a peer that may never read.
-            self._loop.call_later(CLOSE_SECONDS, self.transport.abort)
+        hang_up(self.transport)
 
     def hold(self, why: str) -> None:
         """Take no more messages until `resume` is called with the same word."""

@@ -50,7 +50,7 @@ def test_frames_come_out_whole_however_they_are_cut(messages, step):
     data, inbox, found = b"".join(encode(*each) for each in messages), Inbox(1000), []
     for start in range(0, len(data), step):
         inbox.feed(data[start : start + step])
-        found += [message for message, _ in iter(inbox.pop, None)]
+        found += iter(inbox.pop, None)
     assert found == messages
 
 
@@ -59,8 +59,8 @@ def test_any_frame_is_a_message_or_a_protocol_error(body):
     inbox = Inbox(1000)
     inbox.feed(framed(body))
     with contextlib.suppress(ProtocolError):
-        assert inbox.pop() == (msgpack.unpackb(body), len(body) + 4)
-    assert len(inbox) == 0
+        assert inbox.pop() == msgpack.unpackb(body)
+    assert inbox.size_bytes == 0
 
 
 @pytest.mark.parametrize(

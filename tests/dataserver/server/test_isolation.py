@@ -83,7 +83,7 @@ async def test_a_flood_stays_in_its_senders_buffers(tmp_path):
             for _ in range(200):
                 await b.get(b"k")
             assert state.calls == tenant.MAX_CALLS
-            assert len(state.sources[0].decoder) < 1 << 20
+            assert state.sources[0].inbox.size_bytes < 1 << 20
             assert a.writer.transport.get_write_buffer_size() > len(flood) / 2
             a.writer.transport.abort()
 
@@ -123,7 +123,7 @@ async def test_a_read_from_memory_that_breaks_stops_nobody_else(tmp_path, monkey
     monkeypatch.setattr(keyspace, "FIRST_WARM_READS", 0)
     server = dataserver(tmp_path, TWO)
     async with server, store_of(server) as a, store_of(server, "b") as b:
-        server.node.tenants["a"].keyspace.engines[0].database.load = None
+        server.node.tenants["a"].keyspace.engines[0].database.read = None
         with fails("an internal error"):
             await a.get(b"k")
         assert await b.get(b"k") is None
