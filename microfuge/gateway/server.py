@@ -17,12 +17,11 @@ from microfuge.core.units import Address, format_size
 from microfuge.gateway.backend import Backend
 from microfuge.gateway.feeds import Feeds
 from microfuge.gateway.recorder import Recorder
-from microfuge.gateway.unprefixed import UnprefixedStore
 from microfuge.scheduler.local import LocalScheduler, new_queues
 from microfuge.scheduler.meter import cost_samples, limit_samples
 from microfuge.scheduler.remote.client import RemoteScheduler
 from microfuge.scheduler.remote.link import Login
-from microfuge.stores.base import Store
+from microfuge.stores.base import PrefixedStore, Store
 
 log = logging.getLogger(__name__)
 
@@ -121,7 +120,7 @@ class Gateway:
             prefix = self._prefix(settings, name)
             store = await self._store.for_tenant(name, prefix)
             if self._store.uses_prefixes and not prefix:
-                store = UnprefixedStore(store)
+                store = PrefixedStore(store, prefix)
             own = LocalScheduler(self._queues, settings.tenant(name))
             route = self._routes[name] = _Route(store, prefix, own)
             if addresses := settings.scheduler.addresses:
@@ -164,7 +163,7 @@ class Gateway:
     def _reserve_prefixes(self) -> None:
         taken = tuple(route.prefix for route in self._routes.values() if route.prefix)
         for route in self._routes.values():
-            if isinstance(route.store, UnprefixedStore):
+            if isinstance(route.store, PrefixedStore) and not route.prefix:
                 route.store.reserved = taken
 
     def _prefix(self, settings: Settings, name: str) -> bytes:

@@ -1,12 +1,16 @@
 """The interface between the pipeline and a store."""
 
+import asyncio
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Awaitable, Iterable, Mapping, Sequence
 from typing import Self
 
-from microfuge.core.errors import SettingsError
+from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.feed import Feed
 from microfuge.core.record import Record
+
+Found = Record | StoreError | None
+"""What a read of several keys gives for one. An error is that key's alone."""
 
 
 class Store(ABC):
@@ -20,6 +24,12 @@ class Store(ABC):
 
     cancels_reads = False
     """True where cancelling `get` stops the store's work. A read nobody waits for then is."""
+
+    pipelines = False
+    """True where a node runs calls one at a time, so that they lose nothing by going together.
+
+    Each turn of the event loop then makes one `get_many_from` for a node, and one `write_many`.
+    """
 
     @abstractmethod
     async def get(self, key: bytes) -> Record | None:
@@ -75,12 +85,41 @@ class Store(ABC):
         """
         return await self.get(key)
 
+    async def get_many(self, keys: Sequence[bytes]) -> Sequence[Found]:
+        """Return what `get` would for each key, in order. A `StoreError` may stand for one key."""
+        return await each_found(map(self.get, keys))
+
+    async def get_many_from(self, node: str, keys: Sequence[bytes]) -> Sequence[Found]:
+        """The same for `get_from`. `node` is one of every key's `read_nodes`."""
+        return await self.get_many(keys)
+
+    def batches(self, key: bytes) -> bool:
+        """Say whether a multi-get should read this key with others of its class, in one call."""
+        return type(self).get_many is not Store.get_many
+
+    async def write_many(
+        self, keys: Sequence[bytes], records: Sequence[Record | None]
+    ) -> Sequence[bool | StoreError]:
+        """Put each record, or delete its key for None. The keys differ, and share a node.
+
+        Each result is True for a put, what `delete` returns, or that write's own error.
+        """
+        results: list[bool | StoreError] = []
+        for key, new in zip(keys, records, strict=True):
+            try:
+                if new is not None:
+                    await self.put(key, new.value, flags=new.flags, ttl=new.ttl)
+                results.append(new is not None or await self.delete(key))
+            except StoreError as error:
+                results.append(error.with_traceback(None))  # which would lead back to `results`
+        return results
+
     async def for_tenant(self, name: str, prefix: bytes) -> "Store":
         """Return the part of this open store that holds a tenant's keys.
 
         It closes with the store. Unless it is the store itself, it may also be closed sooner.
         """
-        return _Prefixed(self, prefix) if prefix else self
+        return PrefixedStore(self, prefix) if prefix else self
 
     def feed(self) -> Feed | None:
         """Return the open store's feed of changed keys, if it has one. It has one follower.
@@ -110,33 +149,83 @@ class Store(ABC):
         await self.close()
 
 
-class _Prefixed(Store):
+class PrefixedStore(Store):
+    """One tenant's keys: those under `prefix`, but for those under any of the `reserved` ones.
+
+    With no prefix, it is how a gateway's first tenant keeps its old keys when a second is added.
+    """
+
     def __init__(self, store: Store, prefix: bytes) -> None:
+        self.reserved: tuple[bytes, ...] = ()
+        self.cancels_reads, self.pipelines = store.cancels_reads, store.pipelines
         self._store = store
         self._prefix = prefix
-        self.cancels_reads = store.cancels_reads
 
     async def get(self, key: bytes) -> Record | None:
-        return await self._store.get(self._prefix + key)
+        return await self._store.get(self._whole(key))
 
     async def put(
         self, key: bytes, value: bytes, *, flags: int = 0, ttl: float | None = None
     ) -> None:
-        await self._store.put(self._prefix + key, value, flags=flags, ttl=ttl)
+        await self._store.put(self._whole(key), value, flags=flags, ttl=ttl)
 
     async def delete(self, key: bytes) -> bool:
-        return await self._store.delete(self._prefix + key)
+        return await self._store.delete(self._whole(key))
 
     async def swap(
         self, key: bytes, old: Record | None, new: Record | None, *, keep_ttl: bool = False
     ) -> bool:
-        return await self._store.swap(self._prefix + key, old, new, keep_ttl=keep_ttl)
+        return await self._store.swap(self._whole(key), old, new, keep_ttl=keep_ttl)
+
+    # These two refuse a reserved key, before it can share a call with others and fail them too.
 
     def node(self, key: bytes) -> str:
-        return self._store.node(self._prefix + key)
+        return self._store.node(self._whole(key))
 
     def read_nodes(self, key: bytes) -> Sequence[str]:
-        return self._store.read_nodes(self._prefix + key)
+        return self._store.read_nodes(self._whole(key))
 
     async def get_from(self, node: str, key: bytes) -> Record | None:
-        return await self._store.get_from(node, self._prefix + key)
+        return await self._store.get_from(node, self._whole(key))
+
+    async def get_many(self, keys: Sequence[bytes]) -> Sequence[Found]:
+        return await self._store.get_many(self._all_whole(keys))
+
+    async def get_many_from(self, node: str, keys: Sequence[bytes]) -> Sequence[Found]:
+        return await self._store.get_many_from(node, self._all_whole(keys))
+
+    def batches(self, key: bytes) -> bool:
+        return self._store.batches(self._prefix + key)
+
+    async def write_many(
+        self, keys: Sequence[bytes], records: Sequence[Record | None]
+    ) -> Sequence[bool | StoreError]:
+        return await self._store.write_many(self._all_whole(keys), records)
+
+    def _whole(self, key: bytes) -> bytes:
+        if self.reserved and key.startswith(self.reserved):
+            raise StoreError("the key starts with another tenant's store prefix")
+        return self._prefix + key
+
+    def _all_whole(self, keys: Sequence[bytes]) -> Sequence[bytes]:
+        return [*map(self._whole, keys)] if self._prefix or self.reserved else keys
+
+
+def checked(found: Found) -> Record | None:
+    """Raise it if it is an error."""
+    try:
+        if isinstance(found, StoreError):
+            raise found
+        return found
+    finally:
+        del found  # its traceback has this frame
+
+
+async def each_found(reads: Iterable[Awaitable[Record | None]]) -> list[Found]:
+    """Run reads at once, and keep each one's `StoreError` in its place."""
+    found: list[Found] = []
+    for each in await asyncio.gather(*reads, return_exceptions=True):
+        if isinstance(each, BaseException) and not isinstance(each, StoreError):
+            raise each
+        found.append(each)
+    return found

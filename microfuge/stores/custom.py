@@ -16,7 +16,7 @@ from microfuge.core.errors import MicroFugeError, OutcomeUnknown, SettingsError,
 from microfuge.core.feed import Feed, FeedRefused, Listener
 from microfuge.core.record import MAX_FLAGS, Record
 from microfuge.stores import limits
-from microfuge.stores.base import Store
+from microfuge.stores.base import Found, Store
 
 _FEED_METHODS = ("open", "sync", "close")
 
@@ -57,6 +57,23 @@ class CustomStore(Store):
         if not self._defines("get_from"):
             return await self.get(key)
         return await self._read("get_from", node, key)
+
+    async def get_many(self, keys: Sequence[bytes]) -> Sequence[Found]:
+        if not self._defines("get_many"):
+            return await super().get_many(keys)
+        found = await self._call(StoreError, "get_many", list(keys))
+        if not isinstance(found, list | tuple) or len(found) != len(keys):
+            raise StoreError("the store's get_many did not return a list with a place for each key")
+        return [
+            StoreError(_describe(each))
+            if isinstance(each, StoreError)
+            else _checked("get_many", each)
+            for each in found
+        ]
+
+    def batches(self, key: bytes) -> bool:
+        """Not where that would take every multi-get from the replicas to the primary."""
+        return self._defines("get_many") and not self._defines("get_from")
 
     async def put(
         self, key: bytes, value: bytes, *, flags: int = 0, ttl: float | None = None
@@ -139,16 +156,7 @@ class CustomStore(Store):
                 raise SettingsError(f"{self._factory} returned {kind}, which has no async {name}")
 
     async def _read(self, method: str, *args: object) -> Record | None:
-        record = await self._call(StoreError, method, *args)
-        if record is None:
-            return None
-        returned = f"the store's {method} returned"
-        if not isinstance(record, Record):
-            raise StoreError(f"{returned} {type(record).__name__}, not a Record")
-        if not _well_formed(record):
-            raise StoreError(f"{returned} a Record with a bad value, flags or ttl")
-        limits.check_size(len(record.value))
-        return record
+        return _checked(method, await self._call(StoreError, method, *args))
 
     async def _decide(self, method: str, *args: object, **options: object) -> bool:
         answer = await self._call(OutcomeUnknown, method, *args, **options)
@@ -196,6 +204,18 @@ async def _call_feed(method: str, call: Callable[[], Awaitable[object]]) -> None
         raise FeedRefused(_describe(error)) from error
     except (Exception, SystemExit) as error:
         raise StoreError(f"the feed's {method} failed: {_describe(error)}") from error
+
+
+def _checked(method: str, record: object) -> Record | None:
+    if record is None:
+        return None
+    returned = f"the store's {method} returned"
+    if not isinstance(record, Record):
+        raise StoreError(f"{returned} {type(record).__name__}, not a Record")
+    if not _well_formed(record):
+        raise StoreError(f"{returned} a Record with a bad value, flags or ttl")
+    limits.check_size(len(record.value))
+    return record
 
 
 def _well_formed(record: Record) -> bool:

@@ -42,6 +42,10 @@ class MemcachedStore(Store):
     def node(self, key: bytes) -> str:
         return self._servers.names[0]
 
+    def batches(self, key: bytes) -> bool:
+        """memcached's meta commands have no multi-get but to pipeline reads, as `get_many` does."""
+        return True
+
     async def open(self) -> None:
         self._closed = False
         try:

@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from microfuge.clients import Record, open_store
+from microfuge.core.errors import StoreError
 from microfuge.core.record import MAX_VALUE_BYTES
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -78,6 +79,18 @@ async def test_every_read_node_serves_a_tenants_key(store, key):
     for node in tenant.read_nodes(key):
         assert await tenant.get_from(node, key) == Record(b"v", 3)
         assert await tenant.get_from(node, key + b"absent") is None
+
+
+async def test_many_keys_are_written_and_read_together(store, key):
+    tenant = await store.for_tenant("shop", b"shop:")
+    keys = [key + b"%d" % number for number in range(4)]
+    records = [Record(b"a"), Record(b"b", 3), None, Record(b"")]
+    assert await tenant.write_many(keys, records) == [True, True, False, True]
+    assert await tenant.get_many([*keys, keys[0]]) == [*records, records[0]]
+    assert await tenant.get_many([]) == []
+    too_large, deleted = await tenant.write_many(keys[:2], [Record(b"v", 2**32), None])
+    assert (type(too_large), deleted) == (StoreError, True)
+    assert await tenant.get_many(keys[:2]) == [records[0], None]
 
 
 async def test_any_value_and_flags_come_back_unchanged(store, key):

@@ -79,6 +79,9 @@ async def test_512_calls_are_in_flight_at_once(store, relay):
 async def test_a_silent_server_meets_the_backstop(scheme, relay, fails, monkeypatch):
     monkeypatch.setattr(limits, "BACKSTOP_SECONDS", 0.1)
     async with open_store(f"{scheme}://127.0.0.1:{relay.port}") as store:
+        # A write that is still waiting to connect is not yet of unknown outcome.
+        while await asyncio.gather(store.put(b"secret", b"old"), return_exceptions=True) != [None]:
+            pass
         relay.hold_replies()
         with fails("in time", OutcomeUnknown):
             await store.put(b"secret", b"v")

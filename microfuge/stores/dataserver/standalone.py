@@ -41,6 +41,10 @@ class WriteCalls(Store):
     @abstractmethod
     async def _write(self, name: str, key: bytes, *fields: object) -> Any: ...
 
+    def batches(self, key: bytes) -> bool:
+        """One corrupt record would fail the whole of a `get_many`."""
+        return False
+
     async def put(
         self, key: bytes, value: bytes, *, flags: int = 0, ttl: float | None = None
     ) -> None:

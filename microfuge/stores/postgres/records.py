@@ -9,8 +9,9 @@ import logging
 import math
 
 from microfuge.core.errors import StoreError
-from microfuge.core.record import Record
+from microfuge.core.record import MAX_VALUE_BYTES, Record
 from microfuge.stores import limits
+from microfuge.stores.base import Found, checked
 from microfuge.stores.postgres.connection import Rows, Statement
 from microfuge.stores.postgres.failures import Refused
 from microfuge.stores.postgres.feed import Announcer
@@ -65,9 +66,10 @@ def _if_unchanged(value: str, flags: str) -> str:
     )
 
 
-GET = Statement(
-    "select format, value, flags, (extract(epoch from expires_at - now()) * 1e6)::bigint"
-    f" from microfuge_records where key = $1 and {_LIVE}"
+_FIELDS = "format, value, flags, (extract(epoch from expires_at - now()) * 1e6)::bigint"
+GET = Statement(f"select {_FIELDS} from microfuge_records where key = $1 and {_LIVE}")
+_GET_MANY = Statement(
+    f"select key, {_FIELDS} from microfuge_records where key = any($1::bytea[]) and {_LIVE}"
 )
 _PUT = _write(f"{_UPSERT} returning 1")
 _ADD = _write(f"{_UPSERT} where old.expires_at <= now() returning 1")
@@ -100,16 +102,13 @@ class Records:
 
     async def get(self, key: bytes) -> Record | None:
         """Return the live record, if any."""
-        if not (rows := await self._fetch(GET, key)):
-            return None
-        version, value, flags, microseconds = rows[0]
-        if version != VERSION:
-            raise StoreError(
-                f"the record in PostgreSQL has format version {version},"
-                f" and this MicroFuge reads version {VERSION}"
-            )
-        limits.check_size(len(value))
-        return Record(value, flags, None if microseconds is None else microseconds / 1e6)
+        rows = await self._fetch(GET, key)
+        return checked(_record(*rows[0])) if rows else None
+
+    async def get_many(self, keys: list[bytes]) -> list[Found]:
+        """The same for each key, in one statement."""
+        found = {key: _record(*fields) for key, *fields in await self._fetch(_GET_MANY, keys)}
+        return [found.get(key) for key in keys]
 
     async def put(self, key: bytes, new: Record) -> None:
         """Write the record, whatever was there."""
@@ -166,6 +165,17 @@ class Records:
         rows = await self._pool.fetch(statement, *arguments)
         self._written |= statement.write
         return rows
+
+
+def _record(version: int, value: bytes, flags: int, microseconds: int | None) -> Found:
+    if version != VERSION:
+        return StoreError(
+            f"the record in PostgreSQL has format version {version},"
+            f" and this MicroFuge reads version {VERSION}"
+        )
+    if len(value) > MAX_VALUE_BYTES:
+        return limits.too_large()
+    return Record(value, flags, None if microseconds is None else microseconds / 1e6)
 
 
 def _microseconds(record: Record) -> int | None:

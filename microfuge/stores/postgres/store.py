@@ -1,14 +1,14 @@
 """`postgresql://` and `postgres://`: the user's own tables by query, and records beside them."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 from microfuge.core.errors import StoreError
 from microfuge.core.feed import Feed
 from microfuge.core.record import Record
 from microfuge.stores import limits
-from microfuge.stores.base import Store
+from microfuge.stores.base import Found, Store
 from microfuge.stores.postgres.feed import NotifyFeed
 from microfuge.stores.postgres.pool import Pool
 from microfuge.stores.postgres.queries import Query, describe
@@ -35,6 +35,15 @@ class _Keyspace(Store):
         if query := self._query_for(key):
             return await query.get(self._pool, key)
         return await self._records.get(self._prefix + key)
+
+    async def get_many(self, keys: Sequence[bytes]) -> Sequence[Found]:
+        if not all(map(self.batches, keys)):
+            return await super().get_many(keys)
+        return await self._records.get_many([self._prefix + key for key in keys])
+
+    def batches(self, key: bytes) -> bool:
+        """A query may be costly, so each of its keys has a ticket and a connection of its own."""
+        return self._query_for(key) is None
 
     async def put(
         self, key: bytes, value: bytes, *, flags: int = 0, ttl: float | None = None

@@ -15,9 +15,10 @@ from redis.exceptions import AskError, ClusterDownError, MovedError, TryAgainErr
 
 from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.units import Address
+from microfuge.stores.redis.connection import Command
 from microfuge.stores.redis.discovery import DiscoveredStore
 from microfuge.stores.redis.errors import refusal
-from microfuge.stores.redis.pool import Command, Role
+from microfuge.stores.redis.pool import Role
 from microfuge.stores.redis.slots import SlotMap, endpoint, parse_slots
 from microfuge.stores.redis.url import parse_url
 
@@ -49,11 +50,12 @@ class RedisClusterStore(DiscoveredStore):
         return node not in self._slots.replicas and self._primary(key) != node
 
     async def _send_to(
-        self, node: Address, key: bytes, commands: Sequence[Command], write: bool
+        self, node: Address, keys: Sequence[bytes], commands: Sequence[Command], write: bool
     ) -> list[Any]:
+        [key] = keys
         asking: list[Command] = []
         for _ in range(1 + MAX_REDIRECTS):
-            replies = await self._call(node, key, [*asking, *commands], write)
+            replies = await self._call(node, keys, [*asking, *commands], write)
             del replies[: len(asking)]
             match next((reply for reply in replies if isinstance(reply, Exception)), None):
                 case MovedError(host=host, port=port):

@@ -15,7 +15,8 @@ from typing import Any
 from microfuge.core.errors import OutcomeUnknown, StoreBusy, StoreError
 from microfuge.core.units import Address
 from microfuge.stores import limits
-from microfuge.stores.redis.pool import Command, Role
+from microfuge.stores.redis.connection import Command
+from microfuge.stores.redis.pool import Role
 from microfuge.stores.redis.replicas import ReplicatedStore
 from microfuge.stores.redis.url import RedisURL
 
@@ -42,7 +43,7 @@ class DiscoveredStore(ReplicatedStore):
 
     @abstractmethod
     async def _send_to(
-        self, node: Address, key: bytes, commands: Sequence[Command], write: bool
+        self, node: Address, keys: Sequence[bytes], commands: Sequence[Command], write: bool
     ) -> list[Any]:
         """Make one attempt."""
 
@@ -54,12 +55,14 @@ class DiscoveredStore(ReplicatedStore):
         self._outdated = asyncio.Event()  # An event belongs to one loop.
         self._run_until_closed(self._watch_primaries())
 
-    async def _send(self, key: bytes, commands: Sequence[Command], *, write: bool) -> list[Any]:
-        started, pause_s = time.monotonic(), FIRST_PAUSE_SECONDS
+    async def _send(
+        self, keys: Sequence[bytes], commands: Sequence[Command], write: bool
+    ) -> list[Any]:
+        key, started, pause_s = keys[0], time.monotonic(), FIRST_PAUSE_SECONDS
         while True:
             node = self._primary(key)
             try:
-                return await self._send_to(node, key, commands, write)
+                return await self._send_to(node, keys, commands, write)
             except StoreBusy:
                 raise  # Trying again would hide it from the scheduler, and add to the load.
             except StoreError as error:

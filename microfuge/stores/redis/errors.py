@@ -43,10 +43,18 @@ def refusal(error: Exception) -> str | None:
     return _REFUSALS.get(type(error))
 
 
+def common_refusal(replies: list[object]) -> str | None:
+    """Say why Redis refused the first of some commands, if it surely ran none of them."""
+    if not isinstance(first := replies[0], Exception):
+        return None
+    is_whole = all(isinstance(each, Exception) and refusal(each) for each in replies)
+    return refusal(first) if is_whole else None
+
+
 def cause(error: Exception) -> str:
     if reason := refusal(error):
         return reason
-    if isinstance(error, TimeoutError | exceptions.TimeoutError):
+    if isinstance(error, TimeoutError):
         return "it did not answer in time"
     if isinstance(error, exceptions.InvalidResponse):
         return "the reply is not in Redis's protocol"
@@ -54,4 +62,4 @@ def cause(error: Exception) -> str:
         return (
             "no such database" if "DB index" in str(error) else "it refused the connection set-up"
         )
-    return describe(error.__cause__ or error.__context__ or error)
+    return describe(error)

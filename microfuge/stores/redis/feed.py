@@ -6,7 +6,7 @@ from typing import Any, cast
 
 from microfuge.core.feed import FeedGroup, Listener
 from microfuge.core.units import Address
-from microfuge.stores.redis.pool import Command
+from microfuge.stores.redis.connection import Command
 from microfuge.stores.redis.recent import RecentChanges
 from microfuge.stores.redis.tracking import TrackingFeed
 from microfuge.stores.redis.url import RedisURL
@@ -33,10 +33,11 @@ class RedisFeed(FeedGroup[Address]):
         return key in self._recent
 
     async def write(
-        self, node: Address, key: bytes, commands: Sequence[Command]
+        self, node: Address, keys: Sequence[bytes], commands: Sequence[Command]
     ) -> list[Any] | None:
         """Return the replies, or None if nothing was written and the pool is to do it."""
         if self._reads_replicas and self._is_followed:
-            self._recent.add(key)
+            for key in keys:
+                self._recent.add(key)
         feed = cast(TrackingFeed | None, self.feeds.get(node))
         return await feed.write(commands) if feed and feed.takes_writes else None

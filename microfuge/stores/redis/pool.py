@@ -1,38 +1,39 @@
-"""Connections to Redis servers.
+"""Connections to Redis servers: to each, one for reads and one for writes.
 
-This uses redis-py's connections without its client, which resends commands after a lost
-connection and cannot say whether a failed one was sent. There is one connection for each call in
-progress, and one that was interrupted is closed, so no reply can reach the wrong caller.
+Redis runs one command at a time, so more would gain nothing. The two are apart because a server may
+hold writes while it serves reads, as it does during a planned failover. redis-py's client is not
+used: it resends commands after a lost connection, and cannot say whether a failed one was sent.
 
 After a failover behind one address, as on ElastiCache, open connections still lead to the old
 primary, which is now a replica. A write learns that from its refusal, and a read by asking for the
-server's role once a second. All connections are then retired, and the call is made on a new one.
+server's role once a second. Both connections are then retired, and the call is made on a new one.
 """
 
 import asyncio
-import math
 import time
-from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Sequence
 from enum import Enum, auto
 from functools import partial
 from typing import Any
 
 from redis import exceptions
-from redis.asyncio import Connection, SSLConnection, UnixDomainSocketConnection
-from redis.asyncio.connection import AbstractConnection
 
 from microfuge.core.errors import OutcomeUnknown, StoreBusy, StoreError
 from microfuge.core.units import Address
-from microfuge.stores import limits
-from microfuge.stores.redis.errors import READ_ONLY, TOO_MANY_CLIENTS, cause, refusal
-from microfuge.stores.redis.url import RedisURL, UnixAddress
+from microfuge.stores.redis.connection import Command, RedisConnection
+from microfuge.stores.redis.errors import (
+    READ_ONLY,
+    TOO_MANY_CLIENTS,
+    cause,
+    common_refusal,
+    refusal,
+)
+from microfuge.stores.redis.url import RedisURL
 
 RECHECK_SECONDS = 1.0
 """How long a connection is trusted to lead to the primary. It also spaces out reconnections."""
-
-Command = tuple[bytes | int, ...]
+DIAL_SECONDS = 5.0
+"""Calls wait for one attempt to connect, so a hung one must soon make way for the next."""
 
 # It gives the server's role and mode, and unlike ROLE or INFO it needs no permission.
 _HELLO: Command = (b"HELLO", 2)
@@ -47,148 +48,155 @@ class Role(Enum):
     PRIMARY = auto()
 
 
-@dataclass(slots=True)
-class _Link:
-    connection: AbstractConnection
-    opened_at: float
-    checked_at: float = -math.inf
-
-
-class _Demoted(Exception):
-    """The connection leads to a replica, and so nothing was changed."""
-
-
 class RedisPool:
+    """One server's connections, which are made when they are first needed."""
+
     def __init__(self, url: RedisURL, address: Address, *, readonly: bool, role: Role) -> None:
+        self._url = url
+        self._address = address
         self._unusable = f"cannot use Redis at {address}"
         self._readonly = readonly
         self._role = role
-        kind: Callable[..., AbstractConnection]
-        if isinstance(address, UnixAddress):
-            kind = partial(UnixDomainSocketConnection, path=address.host)
-        else:
-            tcp = SSLConnection if url.tls else Connection
-            kind = partial(tcp, host=address.host, port=address.port)
-        self._new_connection = partial(
-            kind,
-            protocol=2,
-            socket_timeout=None,
-            socket_connect_timeout=None,
-            driver_info=None,  # Spares each new connection two commands.
-            **url.options,
-        )
-        self._idle: list[_Link] = []
-        self._retired_at = -math.inf
-        """Connections opened before this are not used again."""
+        # These two are keyed by whether the connection is for writes.
+        self._current: dict[bool, RedisConnection] = {}
+        self._dialling: dict[bool, asyncio.Task[RedisConnection]] = {}
+        self._readers: list[RedisConnection] = []
+        """The current one for reads, and retired ones that still have calls."""
         self._knew_primary = role is Role.PRIMARY
         """Until it has, a replica is taken to be what the URL means."""
-        self._interruptible: set[asyncio.Timeout] = set()
         self._closed = False
 
     async def close(self) -> None:
+        """Calls that have been sent still get their replies."""
         self._closed = True
-        while self._idle:
-            await self._idle.pop().connection.disconnect(nowait=True)
+        dials = self._stop_dialling()
+        self._retire(time.monotonic())
+        await asyncio.gather(*dials, return_exceptions=True)
 
-    async def call(self, commands: Sequence[Command], *, write: bool) -> list[Any]:
+    async def call(
+        self, commands: Sequence[Command], write: bool, failed: str = "Redis failed"
+    ) -> list[Any]:
         """Send the commands together and return their replies, error replies among them."""
-        return await self._call(commands, write, limits.BACKSTOP_SECONDS, "Redis failed")
+        for is_last in (False, True):
+            sent = False
+            try:
+                connection = self._current.get(write)
+                if connection is None or not connection.is_usable():
+                    connection = await self._connect(write)
+                now = time.monotonic()
+                is_due = now - connection.checked_at > RECHECK_SECONDS
+                checks = is_due and not write and self._role is not Role.ANY
+                pending = connection.send([_HELLO, *commands] if checks else commands)
+                sent = True
+                try:
+                    replies = await pending
+                except asyncio.CancelledError:
+                    if connection.silence() > RECHECK_SECONDS:
+                        self._retire(now)  # The server may have vanished.
+                    raise
+                finally:
+                    del pending  # An error that it holds has this frame in its traceback.
+            except (exceptions.RedisError, OSError) as error:
+                # Only a read may try again after a stale connection.
+                if sent and not (write or is_last) and isinstance(error, ConnectionError):
+                    continue
+                raise _failure(error, failed, maybe_written=write and sent) from None
+            if checks:
+                connection.checked_at, demoted = now, self._has_been_demoted(replies.pop(0))
+            else:
+                demoted = common_refusal(replies) == READ_ONLY
+            if demoted and (
+                self._role is Role.PRIMARY or now - connection.opened_at > RECHECK_SECONDS
+            ):
+                self._retire(now)
+            elif isinstance(replies[0], exceptions.ConnectionError) and common_refusal(replies):
+                connection.retire()  # It is loading, or wants a login.
+                raise StoreError(f"{failed}: {cause(replies[0])}")
+            else:
+                return replies
+        raise StoreError(f"{failed}: {READ_ONLY}")
 
     async def ask(self, command: Command, timeout_s: float) -> Any:
         """Ask about the server itself. An error names it."""
-        [reply] = await self._call([command], False, timeout_s, self._unusable)
+        reply = await self._ask(command, timeout_s)
         if isinstance(reply, Exception):
             raise StoreError(f"{self._unusable}: {cause(reply)}")
         return reply
 
     async def hello(self, timeout_s: float) -> dict[bytes, Any]:
         """Return what the server says of itself, which for a proxy may be nothing."""
-        [reply] = await self._call([_HELLO], False, timeout_s, self._unusable)
-        return fields(reply)
+        return fields(await self._ask(_HELLO, timeout_s))
 
     def interrupt(self) -> None:
         """Time out now every call that can be made again elsewhere: all but writes once sent."""
-        for timeout in self._interruptible:
-            if not timeout.expired():
-                timeout.reschedule(0)
+        self._stop_dialling()
+        while self._readers:
+            self._readers.pop().fail(TimeoutError())
 
-    async def _call(
-        self, commands: Sequence[Command], write: bool, timeout_s: float, failed: str
-    ) -> list[Any]:
-        sent = False
-        timeout = asyncio.timeout(timeout_s)
-
-        async def send(link: _Link) -> list[Any]:
-            nonlocal sent
-            if write:
-                sent = True
-                self._interruptible.discard(timeout)
-            return await self._use(link, commands, write)
-
-        # Only a read may try again after a stale connection.
-        harmless = (_Demoted,) if write else (_Demoted, exceptions.ConnectionError)
+    async def _ask(self, command: Command, timeout_s: float) -> Any:
         try:
-            async with timeout:
-                self._interruptible.add(timeout)
-                if link := await self._take_idle():
-                    with suppress(*harmless):
-                        return await send(link)
-                    sent = False
-                return await send(await self._connect())
-        except _Demoted:
-            raise StoreError(f"{failed}: {READ_ONLY}") from None
-        except (exceptions.RedisError, OSError) as error:
-            if refusal(error) == TOO_MANY_CLIENTS:
-                raise StoreBusy(f"{failed}: {TOO_MANY_CLIENTS}") from None
-            failure = OutcomeUnknown if sent and not refusal(error) else StoreError
-            raise failure(f"{failed}: {cause(error)}") from None
-        finally:
-            self._interruptible.discard(timeout)
+            async with asyncio.timeout(timeout_s):
+                return (await self.call([command], False, self._unusable))[0]
+        except TimeoutError as error:
+            raise StoreError(f"{self._unusable}: {cause(error)}") from None
 
-    async def _connect(self) -> _Link:
-        connection = self._new_connection()
-        await connection.connect()  # type: ignore[no-untyped-call]
-        if self._readonly:
-            [reply] = await _exchange(connection, [(b"READONLY",)])
-            if isinstance(reply, Exception):
-                await connection.disconnect(nowait=True)
-                raise reply
-        return _Link(connection, time.monotonic())
+    def _has_been_demoted(self, hello: object) -> bool:
+        role = fields(hello).get(b"role")
+        self._knew_primary |= role == b"master"
+        return role == b"replica" and self._knew_primary
 
-    async def _take_idle(self) -> _Link | None:
-        """Pass over connections that the server has closed, so that no write is lost on one."""
-        while self._idle:
-            link = self._idle.pop()
-            with suppress(exceptions.ConnectionError):
-                if link.opened_at > self._retired_at and not await link.connection.can_read():
-                    return link
-            await link.connection.disconnect(nowait=True)
-        return None
+    def _retire(self, opened_by: float) -> None:
+        for connection in self._current.values():
+            if connection.opened_at <= opened_by:
+                connection.retire()
 
-    async def _use(self, link: _Link, commands: Sequence[Command], write: bool) -> list[Any]:
-        now = time.monotonic()
-        check = self._role is not Role.ANY and not write and now - link.checked_at > RECHECK_SECONDS
-        try:
-            replies = await _exchange(link.connection, [_HELLO, *commands] if check else commands)
-        except BaseException:
-            if time.monotonic() - now > RECHECK_SECONDS:
-                self._retired_at = now  # A server that has vanished would hang each in turn.
-            raise
-        if check:
-            link.checked_at, role = now, fields(replies.pop(0)).get(b"role")
-            self._knew_primary |= role == b"master"
-            demoted = role == b"replica" and self._knew_primary
-        else:
-            demoted = isinstance(replies[0], Exception) and refusal(replies[0]) == READ_ONLY
-        if demoted and (self._role is Role.PRIMARY or now - link.opened_at > RECHECK_SECONDS):
-            self._retired_at = now
-            await link.connection.disconnect(nowait=True)
-            raise _Demoted
+    def _stop_dialling(self) -> "list[asyncio.Task[RedisConnection]]":
+        dials, self._dialling = list(self._dialling.values()), {}
+        for dial in dials:
+            dial.cancel()
+        return dials
+
+    async def _connect(self, write: bool) -> RedisConnection:
+        """Calls share one attempt, which outlives any of them that is cancelled."""
         if self._closed:
-            await link.connection.disconnect(nowait=True)
-        else:
-            self._idle.append(link)
-        return replies
+            raise StoreError("the store is closed")
+        if (dial := self._dialling.get(write)) is None or dial.done():
+            dial = self._dialling[write] = asyncio.create_task(self._dial(write))
+            dial.add_done_callback(lambda done: done.cancelled() or done.exception())
+        await asyncio.wait([dial])
+        if self._closed:
+            raise StoreError("the store is closed")
+        if dial.cancelled():
+            raise TimeoutError
+        return dial.result()
+
+    async def _dial(self, write: bool) -> RedisConnection:
+        connection = RedisConnection()
+        async with asyncio.timeout(DIAL_SECONDS):
+            await connection.open(self._url, self._address)
+            try:
+                # The PING finds a server that has too many clients, before any write is sent.
+                replies = await connection.send([*self._set_up(), (b"PING",)])
+                if errors := [each for each in replies[:-1] if isinstance(each, Exception)]:
+                    raise errors[0]
+            except BaseException:
+                connection.retire()
+                raise
+        self._current[write] = connection
+        if not write:
+            self._readers = [connection, *(each for each in self._readers if each.silence())]
+        return connection
+
+    def _set_up(self) -> Iterator[Command]:
+        user, password, database = map(self._url.options.get, ("username", "password", "db"))
+        if user:
+            yield b"AUTH", user.encode(), (password or "").encode()
+        elif password:
+            yield b"AUTH", password.encode()
+        if database:
+            yield b"SELECT", database
+        if self._readonly:
+            yield (b"READONLY",)
 
 
 class RedisPools:
@@ -225,21 +233,10 @@ class RedisPools:
             await pool.close()
 
 
-async def _exchange(connection: AbstractConnection, commands: Sequence[Command]) -> list[Any]:
-    replies: list[Any] = []
-    try:
-        await connection.send_packed_command(connection.pack_commands(commands), False)
-        for _ in commands:
-            try:
-                replies.append(await connection.read_response())
-            except exceptions.ResponseError as error:
-                if refusal(error) == TOO_MANY_CLIENTS:  # A cluster node's words for it differ.
-                    raise
-                replies.append(error)
-    except BaseException:
-        await connection.disconnect(nowait=True)
-        raise
-    return replies
+def _failure(error: Exception, failed: str, *, maybe_written: bool) -> StoreError:
+    if refusal(error) == TOO_MANY_CLIENTS:
+        return StoreBusy(f"{failed}: {TOO_MANY_CLIENTS}")
+    return (OutcomeUnknown if maybe_written else StoreError)(f"{failed}: {cause(error)}")
 
 
 def fields(reply: object) -> dict[bytes, Any]:

@@ -7,19 +7,22 @@ A value with flags 0 is a plain string. One with other flags is a hash with the 
 import math
 from abc import abstractmethod
 from collections.abc import Awaitable, Callable, Sequence
-from functools import partial
 from typing import Any
 
 from microfuge.core.errors import OutcomeUnknown, StoreError
-from microfuge.core.record import MAX_FLAGS, Record
+from microfuge.core.record import MAX_FLAGS, MAX_TTL_SECONDS, MAX_VALUE_BYTES, Record
 from microfuge.stores import limits
-from microfuge.stores.base import Store
+from microfuge.stores.base import Found, Store, checked
+from microfuge.stores.redis.connection import Command
 from microfuge.stores.redis.errors import refusal
-from microfuge.stores.redis.pool import Command
 
 VERSION = b"1"
 
 _PTTL_ABSENT = -2
+
+Send = Callable[[Sequence[bytes], Sequence[Command], bool], Awaitable[list[Any]]]
+"""Takes some keys of one node, the commands on them, and whether those write."""
+ReadBack = tuple[bytes, Command, object]
 
 # Sets `format`, `flags` and `value`. A string counts as format 1, and an absent key as 'absent'.
 _LOAD = b"""
@@ -97,25 +100,44 @@ class RecordStore(Store):
         self._swap_script = _LOAD + _COMPARE + new_hash + _STORE
 
     @abstractmethod
-    async def _send(self, key: bytes, commands: Sequence[Command], *, write: bool) -> list[Any]:
-        """Like `Pool.call`."""
+    def _send(
+        self, keys: Sequence[bytes], commands: Sequence[Command], write: bool
+    ) -> Awaitable[list[Any]]:
+        """Like `RedisPool.call`. There are several keys only if the store `pipelines`."""
+
+    def batches(self, key: bytes) -> bool:
+        return True
 
     async def get(self, key: bytes) -> Record | None:
-        return await read(partial(self._send, key, write=False), key)
+        return checked((await read(self._send, [key]))[0])
+
+    async def get_many(self, keys: Sequence[bytes]) -> Sequence[Found]:
+        if self.pipelines and keys:
+            return await read(self._send, keys)
+        # A transaction may not span slots. Each node's still share one round trip.
+        return await super().get_many(keys)
 
     async def put(
         self, key: bytes, value: bytes, *, flags: int = 0, ttl: float | None = None
     ) -> None:
-        new = limits.to_put(value, flags, ttl)
-        if flags:
-            arguments = (*_content(new), _ttl_ms(new), 0)
-            await self._write(key, (b"EVAL", self._put_script, 1, key, *arguments))
-        else:
-            expiry = (b"PX", _ttl_ms(new)) if new.ttl else ()
-            await self._write(key, (b"SET", key, value, *expiry))
+        await self._write(key, self._command(key, Record(value, flags, ttl)))
 
     async def delete(self, key: bytes) -> bool:
-        return bool(await self._write(key, (b"DEL", key)))
+        return bool(await self._write(key, self._command(key, None)))
+
+    async def write_many(
+        self, keys: Sequence[bytes], records: Sequence[Record | None]
+    ) -> Sequence[bool | StoreError]:
+        try:
+            commands = list(map(self._command, keys, records))
+        except StoreError:
+            commands = []  # One is beyond a limit, and must fail alone.
+        if not (self.pipelines and commands):
+            return await super().write_many(keys, records)
+        return [
+            _write_error(command, reply) if isinstance(reply, Exception) else bool(reply)
+            for command, reply in zip(commands, await self._send(keys, commands, True), strict=True)
+        ]
 
     async def swap(
         self, key: bytes, old: Record | None, new: Record | None, *, keep_ttl: bool = False
@@ -128,35 +150,61 @@ class RecordStore(Store):
             raise _foreign(reply[0])
         return bool(reply)
 
+    def _command(self, key: bytes, new: Record | None) -> Command:
+        if new is None:
+            return b"DEL", key
+        limits.check(new)
+        if new.flags:
+            return b"EVAL", self._put_script, 1, key, *_content(new), _ttl_ms(new), 0
+        if new.ttl:
+            return b"SET", key, new.value, b"PX", _ttl_ms(new)
+        return b"SET", key, new.value
+
     async def _write(self, key: bytes, command: Command) -> Any:
-        [reply] = await self._send(key, [command], write=True)
-        if isinstance(reply, Exception) and command[0] == b"EVAL" and not refusal(reply):
-            raise OutcomeUnknown("Redis failed in a script")  # It undoes none of the script.
-        return _accepted(reply)
+        [reply] = await self._send([key], [command], True)
+        if isinstance(reply, Exception):
+            raise _write_error(command, reply)
+        return reply
 
 
-async def read(
-    send: Callable[[Sequence[Command]], Awaitable[list[Any]]], key: bytes
-) -> Record | None:
+async def read(send: Send, keys: Sequence[bytes]) -> list[Found]:
+    """Read strings in one round trip, and whatever else the keys hold in a second."""
     # Unlike GET, MGET takes a hash for nil, and so adds nothing to the server's error counts.
-    match (await send(((b"MULTI",), (b"MGET", key), (b"PTTL", key), (b"EXEC",))))[-1]:
-        case [[bytes(value)], int(ttl_ms)]:
-            return _record(value, 0, ttl_ms)
-        case [[None], ttl_ms] if ttl_ms == _PTTL_ABSENT:
-            return None
-    # Not a string, or a Redis that is full: that refuses even a transaction that only reads.
-    [reply] = await send([(b"EVAL", _READ, 1, key)])
-    match _accepted(reply):
+    commands = [(b"MULTI",), (b"MGET", *keys), *[(b"PTTL", key) for key in keys], (b"EXEC",)]
+    results = (await send(keys, commands, False))[-1]
+    # A Redis that is full refuses even a transaction that only reads.
+    ran = isinstance(results, list) and isinstance(results[0], list)
+    found: list[Found] = []
+    others = []
+    for place in range(len(keys)):
+        value, ttl_ms = (results[0][place], results[place + 1]) if ran else (None, None)
+        if value is not None and isinstance(ttl_ms, int):
+            found.append(_record(value, 0, ttl_ms))
+            continue
+        found.append(None)
+        if ttl_ms != _PTTL_ABSENT:
+            others.append(place)
+    if others:
+        scripts = [(b"EVAL", _READ, 1, keys[place]) for place in others]
+        for place, reply in zip(others, await send(keys, scripts, False), strict=True):
+            found[place] = _loaded(reply)
+    return found
+
+
+def _loaded(reply: Any) -> Found:
+    match reply:
+        case Exception():
+            return _refused(reply)
         case [b"absent", None, None, ttl_ms] if ttl_ms == _PTTL_ABSENT:
             return None
         case [version, *_] if version != VERSION:
-            raise _foreign(version)
+            return _foreign(version)
         case [_, bytes(flags), bytes(value), int(ttl_ms)] if _are_flags(flags):
             return _record(value, int(flags), ttl_ms)
-    raise StoreError("the record in Redis is corrupt")
+    return StoreError("the record in Redis is corrupt")
 
 
-def read_back(write: Command) -> tuple[bytes, Command, object] | None:
+def read_back(write: Command) -> ReadBack | None:
     """For a script that has written: its key, a read, and the reply if nobody has written since."""
     match write:
         case (b"EVAL", _, _, bytes(key), b"", *_):
@@ -168,15 +216,20 @@ def read_back(write: Command) -> tuple[bytes, Command, object] | None:
     return None
 
 
-def _accepted(reply: Any) -> Any:
-    if not isinstance(reply, Exception):
-        return reply
+def _write_error(command: Command, reply: Exception) -> StoreError:
+    if command[0] == b"EVAL" and not refusal(reply):
+        return OutcomeUnknown("Redis failed in a script")  # It undoes none of the script.
+    return _refused(reply)
+
+
+def _refused(reply: Exception) -> StoreError:
     reason = refusal(reply)
-    raise StoreError(f"Redis refused: {reason}" if reason else "Redis refused the command")
+    return StoreError(f"Redis refused: {reason}" if reason else "Redis refused the command")
 
 
-def _record(value: bytes, flags: int, ttl_ms: int) -> Record:
-    limits.check_size(len(value))
+def _record(value: bytes, flags: int, ttl_ms: int) -> Found:
+    if len(value) > MAX_VALUE_BYTES:
+        return limits.too_large()
     return Record(value, flags, ttl_ms / 1000 if ttl_ms >= 0 else None)
 
 
@@ -185,7 +238,7 @@ def _content(record: Record | None) -> tuple[bytes, bytes]:
 
 
 def _ttl_ms(record: Record | None) -> int:
-    return math.ceil(record.ttl * 1000) if record and record.ttl else 0
+    return math.ceil(min(record.ttl, MAX_TTL_SECONDS) * 1000) if record and record.ttl else 0
 
 
 def _are_flags(text: bytes) -> bool:

@@ -13,15 +13,17 @@ import re
 from abc import abstractmethod
 from collections.abc import Collection, Coroutine, Mapping, Sequence
 from contextlib import AsyncExitStack, suppress
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 from microfuge.core.errors import StoreError
 from microfuge.core.feed import Feed
 from microfuge.core.record import Record
 from microfuge.core.units import Address
+from microfuge.stores.base import Found, checked, each_found
+from microfuge.stores.redis.connection import Command
 from microfuge.stores.redis.feed import RedisFeed
-from microfuge.stores.redis.pool import Command, RedisPools, Role
+from microfuge.stores.redis.pool import RedisPools, Role
 from microfuge.stores.redis.records import RecordStore, read
 from microfuge.stores.redis.url import RedisURL
 
@@ -29,6 +31,8 @@ log = logging.getLogger(__name__)
 
 CHECK_EVERY_SECONDS = 1.0
 CHECK_TIMEOUT_SECONDS = 1.0
+
+_name = lru_cache(maxsize=4096, typed=True)(str)  # of a node, which every call asks for
 
 
 class ReplicatedStore(RecordStore):
@@ -72,31 +76,50 @@ class ReplicatedStore(RecordStore):
         return self._feed
 
     def node(self, key: bytes) -> str:
-        return str(self._primary(key))
+        return _name(self._primary(key))
 
     def read_nodes(self, key: bytes) -> Sequence[str]:
         primary = self._primary(key)
+        if not self._replicas:
+            return [_name(primary)]
         nodes = (primary, *self._replicas_for(key))
-        return [str(node) for node in nodes if self._fit.get(node)] or [str(primary)]
+        return [_name(node) for node in nodes if self._fit.get(node)] or [_name(primary)]
 
     async def get_from(self, node: str, key: bytes) -> Record | None:
-        for replica in self._replicas_for(key):
-            if str(replica) == node and self._fit.get(replica):
-                with suppress(StoreError):
-                    if record := await read(partial(self._send_to_replica, replica), key):
-                        return record
-        return await self.get(key)
+        return checked((await self.get_many_from(node, [key]))[0])
+
+    async def get_many_from(self, node: str, keys: Sequence[bytes]) -> Sequence[Found]:
+        if len(keys) > 1 and not self.pipelines:
+            return await each_found(self.get_from(node, key) for key in keys)
+        replica = self._replica_named(node, keys) if self._replicas else None
+        if replica is None:
+            return await read(self._send, keys)
+        found: list[Found] = [None] * len(keys)
+        with suppress(StoreError):
+            found = await read(partial(self._send_to_replica, replica), keys)
+        if lacking := [place for place, each in enumerate(found) if not isinstance(each, Record)]:
+            from_primary = await read(self._send, [keys[place] for place in lacking])
+            for place, each in zip(lacking, from_primary, strict=True):
+                found[place] = each
+        return found
+
+    def _replica_named(self, node: str, keys: Sequence[bytes]) -> Address | None:
+        """Return it only if it may serve all of the keys."""
+        for replica in self._replicas_for(keys[0]):
+            if _name(replica) == node and self._fit.get(replica):
+                return None if any(map(self._feed.has_just_changed, keys)) else replica
+        return None
 
     def _replicas_for(self, key: bytes) -> Sequence[Address]:
         replicas = self._replicas.get(self._primary(key), ())
         return () if replicas and self._feed.has_just_changed(key) else replicas
 
     async def _call(
-        self, node: Address, key: bytes, commands: Sequence[Command], write: bool
+        self, node: Address, keys: Sequence[bytes], commands: Sequence[Command], write: bool
     ) -> list[Any]:
         """Like `RedisPool.call`, on a primary."""
-        replies = await self._feed.write(node, key, commands) if write else None
-        return replies or await self._pools[node].call(commands, write=write)
+        replies = await self._feed.write(node, keys, commands) if write else None
+        return replies or await self._pools[node].call(commands, write)
 
     def _run_until_closed(self, work: Coroutine[None, None, None]) -> None:
         self._cleanup.push_async_callback(_stop, asyncio.create_task(work))
@@ -105,9 +128,11 @@ class ReplicatedStore(RecordStore):
         """Take these as each primary's replicas."""
         self._replicas = replicas
 
-    async def _send_to_replica(self, replica: Address, commands: Sequence[Command]) -> list[Any]:
+    async def _send_to_replica(
+        self, replica: Address, keys: Sequence[bytes], commands: Sequence[Command], write: bool
+    ) -> list[Any]:
         try:
-            return await self._replica_pools[replica].call(commands, write=False)
+            return await self._replica_pools[replica].call(commands, write)
         except StoreError as error:
             self._judge(replica, str(error))
             raise

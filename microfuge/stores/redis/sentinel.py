@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 
 from microfuge.core.errors import StoreError
 from microfuge.core.units import Address
+from microfuge.stores.redis.connection import Command
 from microfuge.stores.redis.discovery import DiscoveredStore
-from microfuge.stores.redis.pool import Command, RedisPools, Role, fields
+from microfuge.stores.redis.pool import RedisPools, Role, fields
 from microfuge.stores.redis.url import MAX_HOSTS, parse_sentinel_url
 
 log = logging.getLogger(__name__)
@@ -30,6 +31,8 @@ class _View(NamedTuple):
 
 
 class RedisSentinelStore(DiscoveredStore):
+    pipelines = True
+
     def __init__(self, url: str) -> None:
         self._name, sentinels, servers = parse_sentinel_url(url)
         super().__init__(servers, Role.PRIMARY)
@@ -46,9 +49,9 @@ class RedisSentinelStore(DiscoveredStore):
         return self._view.primary
 
     async def _send_to(
-        self, node: Address, key: bytes, commands: Sequence[Command], write: bool
+        self, node: Address, keys: Sequence[bytes], commands: Sequence[Command], write: bool
     ) -> list[Any]:
-        return await self._call(node, key, commands, write)
+        return await self._call(node, keys, commands, write)
 
     async def _refresh(self, timeout_s: float) -> None:
         old, new = self._view, await self._newest_view(timeout_s)

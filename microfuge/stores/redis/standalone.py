@@ -1,12 +1,13 @@
 """`redis://`, `rediss://` and `redis+unix://`: one primary, and the replicas that the URL lists."""
 
-from collections.abc import Sequence
+from collections.abc import Awaitable, Sequence
 from typing import Any
 
 from microfuge.core.errors import SettingsError, StoreError
 from microfuge.core.units import Address
 from microfuge.stores import limits
-from microfuge.stores.redis.pool import Command, Role
+from microfuge.stores.redis.connection import Command
+from microfuge.stores.redis.pool import Role
 from microfuge.stores.redis.replicas import ReplicatedStore
 from microfuge.stores.redis.url import parse_hosts, parse_url
 
@@ -33,7 +34,10 @@ class RedisStore(ReplicatedStore):
     async def _connect(self) -> None:
         pool = self._pools[self._address]
         await pool.ask((b"PING",), limits.OPEN_TIMEOUT_SECONDS)
-        if (await pool.hello(limits.OPEN_TIMEOUT_SECONDS)).get(b"mode") == b"sentinel":
+        mode = (await pool.hello(limits.OPEN_TIMEOUT_SECONDS)).get(b"mode")
+        # A proxy may shard the keys, and send a whole transaction to its first key's server.
+        self.pipelines = mode == b"standalone"
+        if mode == b"sentinel":
             raise StoreError(
                 f"cannot use Redis at {self._address}: it is a Sentinel, which needs"
                 " redis+sentinel://HOST:PORT/NAME"
@@ -42,5 +46,7 @@ class RedisStore(ReplicatedStore):
     def _primary(self, key: bytes) -> Address:
         return self._address
 
-    async def _send(self, key: bytes, commands: Sequence[Command], *, write: bool) -> list[Any]:
-        return await self._call(self._address, key, commands, write)
+    def _send(
+        self, keys: Sequence[bytes], commands: Sequence[Command], write: bool
+    ) -> Awaitable[list[Any]]:
+        return self._call(self._address, keys, commands, write)

@@ -37,7 +37,7 @@ class RedisURL:
     read_replicas: str | None
     tls: bool
     options: dict[str, Any] = field(repr=False)
-    """For each of redis-py's connections."""
+    """The login, the database and the TLS files, by redis-py's names for them."""
 
     def reads_found_replicas(self, where: str) -> bool:
         """`read_replicas`, for a store that finds its replicas by itself."""
