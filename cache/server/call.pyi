@@ -1,4 +1,3 @@
-import asyncio
 from typing import Any
 
 from microfuge.cache.protocol.request import Op, Status
@@ -24,7 +23,8 @@ class Call:
     """For the backend to note the read's class."""
     counted: bool
     defers_error: bool
-    after: asyncio.Task[None] | None
+    after: Any
+    """None, or what `submit` returned for a write that this read must follow."""
     def look_again(self) -> bool: ...
     def decide(
         self, value: bytes | None, flags: int = 0, cas: int = 0, expires_at: float = ...

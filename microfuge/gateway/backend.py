@@ -2,7 +2,6 @@
 
 import asyncio
 import logging
-import math
 import time
 from collections.abc import Iterator
 
@@ -18,8 +17,8 @@ from microfuge.gateway.copies import Copies
 from microfuge.gateway.outcomes import Outcomes
 from microfuge.gateway.reading import PendingRead, ReadPath
 from microfuge.gateway.recorder import Trace
+from microfuge.gateway.writing import PendingWrite
 from microfuge.pipeline import Entry, LocalCache, Reads, Writes, waiters
-from microfuge.pipeline.local_cache import accepts
 from microfuge.pipeline.renewals import Renewals
 from microfuge.scheduler.handle import Scheduler
 from microfuge.scheduler.meter import ticket_samples
@@ -32,6 +31,9 @@ MAX_MESSAGE_BYTES = 200
 SETTLE_POLL_SECONDS = 0.005
 
 Answer = tuple[Status, Entry | None]
+
+# An enum is slow to look into.
+_GET, _DONE, _NOT_FOUND, _NOT_NUMERIC = Op.GET, Status.DONE, Status.NOT_FOUND, Status.NOT_NUMERIC
 
 
 class Backend:
@@ -74,7 +76,7 @@ class Backend:
             local, self._reads, timeout, self._waits_on, self._end_read, self._forget_read
         )
         self._reading: set[PendingRead] = set()
-        self._tasks: set[asyncio.Task[None]] = set()
+        self._writing: set[PendingWrite] = set()
         self._flush_timer: asyncio.TimerHandle | None = None
         self._stopped = False
 
@@ -88,16 +90,19 @@ class Backend:
         self._cache.stale_ttl = self._stale_ttl if rules.serves_stale else 0.0
         self._classifier.use_prefixes(map(str.encode, [*rules.deadlines, *self._query_prefixes]))
 
-    def submit(self, call: Call) -> PendingRead | asyncio.Task[None]:
+    def submit(self, call: Call) -> PendingRead | PendingWrite:
         """Start on a miss or a write. It ends with `call.finish`, unless a read is cancelled."""
-        if call.op == Op.GET:
+        if call.op == _GET:
             call.class_name = self._classifier.classify(call.key, call.deadline, call.received_at)
             self._reading.add(read := PendingRead(self._path, call))
             return read
-        task = asyncio.create_task(self._answer(call))
-        self._tasks.add(task)
-        task.add_done_callback(self._tasks.discard)
-        return task
+        self._writing.add(write := PendingWrite(call, self._end_write))
+        if self._stopped:
+            refusal = StoreError("the gateway is stopping; nothing was written")
+            asyncio.get_running_loop().call_soon(write.hear, refusal, None)
+        else:
+            self._writes.start(write.to_write())
+        return write
 
     def replied(self, call: Call, late: bool) -> None:
         """A read's reply is leaving. It may have waited long for the replies before it."""
@@ -143,7 +148,7 @@ class Backend:
     async def settle(self, timeout: float) -> None:
         """Wait for the requests under way to end."""
         give_up_at = time.monotonic() + timeout
-        while (self._tasks or self._reading) and time.monotonic() < give_up_at:
+        while (self._writing or self._reading) and time.monotonic() < give_up_at:
             await asyncio.sleep(SETTLE_POLL_SECONDS)
 
     async def close(self, timeout: float) -> None:
@@ -154,27 +159,31 @@ class Backend:
         await self._reads.close()
         await self._writes.close()
 
-    async def _answer(self, call: Call) -> None:
-        try:
-            status, entry = await self._write(call)
-            self._count_write(call, status)
-        except Exception as error:
-            status, entry = self._failure(call, error)
-        call.finish(status, *(entry or ()))
+    def _end_write(
+        self, write: PendingWrite, status: Status | Exception, entry: Entry | None
+    ) -> None:
+        self._writing.discard(write)
+        call = write.call
+        if isinstance(status, Exception):
+            status, entry = self._failure(call, status)
+        elif status == _NOT_NUMERIC and call.quiet:
+            self._outcomes.count_failed_write("the value is not a number", quiet=True)
+        else:
+            self._outcomes.count_write()
+        _finish(call, status, entry)
 
     def _end_read(self, read: PendingRead, answer: waiters.Answer) -> None:
-        self._forget_read(read)
+        self._reading.discard(read)
         call = read.call
-        if isinstance(answer, Exception) and (stale := self._stale_for(call)):
+        if not isinstance(answer, Exception):
+            _finish(call, _NOT_FOUND if answer is None else _DONE, answer)
+        elif stale := self._stale_for(call):
             if not isinstance(answer, Rejected):
                 log.warning("a read failed, and got a stale value: %s", _describe(answer))
             self._outcomes.count_read(call, "stale")
             call.finish(Status.DONE, *stale, stale=True)
-            return
-        status, entry = (
-            self._failure(call, answer) if isinstance(answer, Exception) else _found(answer)
-        )
-        call.finish(status, *(entry or ()))
+        else:
+            _finish(call, *self._failure(call, answer))
 
     def _forget_read(self, read: PendingRead) -> None:
         self._reading.discard(read)
@@ -202,43 +211,6 @@ class Backend:
             return chosen
         return "error" if call.has_hint or not call.batch else "wait"
 
-    async def _write(self, call: Call) -> Answer:
-        if self._stopped:
-            raise StoreError("the gateway is stopping; nothing was written")
-        if call.cas is None and call.op == Op.DELETE and not call.empties:
-            return Status.DONE if await self._writes.delete(call.key) else Status.NOT_FOUND, None
-        if call.cas is None and call.op == Op.SET:
-            _, value, flags, expires_at = call.decide(None)
-            entry = Entry(value, flags, expires_at=expires_at)
-            return Status.DONE, await self._writes.put(call.key, entry, call.deadline)
-        return await self._update(call)
-
-    async def _update(self, call: Call) -> Answer:
-        status = Status.DONE
-
-        def change(old: Entry | None) -> Entry | None:
-            nonlocal status
-            value, flags, cas, expires_at = old or (None, 0, 0, math.inf)
-            shown = call.cas if old and call.cas and accepts(old, call.cas) else cas
-            status, value, flags, expires_at = call.decide(value, flags, shown, expires_at)
-            if status != Status.DONE:
-                return old
-            if call.op == Op.DELETE and not call.empties:
-                return None
-            touch = call.op in (Op.TOUCH, Op.GET_AND_TOUCH)
-            return Entry(value, flags, cas if touch else 0, expires_at)
-
-        entry = await self._writes.update(
-            call.key, change, call.deadline, len(call.value), has_cas=call.cas is not None
-        )
-        return status, entry if status == Status.DONE else None
-
-    def _count_write(self, call: Call, status: Status) -> None:
-        if status == Status.NOT_NUMERIC and call.quiet:
-            self._outcomes.count_failed_write("the value is not a number", quiet=True)
-        else:
-            self._outcomes.count_write()
-
     def _failure(self, call: Call, error: Exception) -> Answer:
         message = _describe(error)
         if call.op != Op.GET:
@@ -256,8 +228,12 @@ class Backend:
         return _failed(message, error)
 
 
-def _found(entry: Entry | None) -> Answer:
-    return Status.NOT_FOUND if entry is None else Status.DONE, entry
+def _finish(call: Call, status: Status, entry: Entry | None) -> None:
+    if entry is None:
+        call.finish(status)
+    else:
+        value, flags, cas, expires_at = entry
+        call.finish(status, value, flags, cas, expires_at)
 
 
 def _describe(error: Exception) -> str:

@@ -1,8 +1,7 @@
 """What the pipeline can tell about each request that asks for a ticket."""
 
-import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from microfuge.scheduler.policy.ticket import Kind
 
@@ -10,10 +9,10 @@ from microfuge.scheduler.policy.ticket import Kind
 @dataclass(slots=True)
 class Arrival:
     kind: Kind
-    size: int = 0
+    size: int
     """The value's bytes. A read has none until it is answered."""
-    at: float = field(default_factory=time.monotonic)
-    service: float | None = None
+    at: float
+    service: float | None
     """How long its call took, answered or not. None if it never reached the store."""
 
 

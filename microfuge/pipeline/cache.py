@@ -1,7 +1,8 @@
 """The cache as the pipeline sees it, whether it is in this process or another."""
 
+import asyncio
 import math
-from typing import NamedTuple, Protocol, Self
+from typing import Any, NamedTuple, Protocol
 
 from microfuge.core.record import Record
 from microfuge.scheduler.policy.classifier import ClassName
@@ -13,12 +14,6 @@ class Entry(NamedTuple):
     cas: int = 0
     expires_at: float = math.inf
     """On the monotonic clock."""
-
-    @classmethod
-    def from_record(cls, record: Record, asked_at: float) -> Self:
-        # Counted from the asking, the copy cannot outlive the original however slow the reply.
-        expires_at = math.inf if record.ttl is None else asked_at + record.ttl
-        return cls(record.value, record.flags, 0, expires_at)
 
 
 class Miss(NamedTuple):
@@ -33,12 +28,20 @@ class Cache(Protocol):
         """None is a key known to be absent."""
 
     def fill(
-        self, key: bytes, entry: Entry | None, budget: float, asked_at: float, lease: int
+        self,
+        key: bytes,
+        entry: Entry | None,
+        budget: float,
+        asked_at: float,
+        lease: int,
+        class_name: ClassName,
     ) -> None:
         """Note what the store held after `asked_at`: None for nothing."""
 
-    async def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
-        """Note a write. Once this returns, the old copy is not served."""
+    def written(
+        self, key: bytes, entry: Entry | None, budget: float, at: float
+    ) -> "asyncio.Future[Any] | None":
+        """Note a write. The old copy is no longer served, or will not be once the future ends."""
 
     def note_call(self, class_name: ClassName, seconds: float) -> None:
         """Note how long the store took over a read, for a cache that evicts by cost."""
@@ -46,8 +49,13 @@ class Cache(Protocol):
     def drop(self, key: bytes) -> None:
         """Stop serving the key's copy: here at once, and to other processes soon."""
 
-    def stamp(self, entry: Entry, *, written: bool) -> Entry:
-        """Give a cas token to an entry that is being written, or that the store returned."""
+    def stamp(self, entry: Entry) -> Entry:
+        """Give a cas token to an entry that is being written."""
 
-    def recognise(self, key: bytes, entry: Entry) -> Entry:
-        """Give a stamped entry from the store the full token of its copy, if there is one."""
+    def entry_of(self, key: bytes, record: Record, asked_at: float) -> Entry:
+        """Make an entry of what the store returned. It has its copy's token, if there is one."""
+
+
+def expiry(record: Record, asked_at: float) -> float:
+    """Counted from the asking, a copy cannot outlive the original however slow the reply."""
+    return math.inf if record.ttl is None else asked_at + record.ttl

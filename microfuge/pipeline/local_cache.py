@@ -8,16 +8,17 @@ is then refused, even if the value has come back.
 """
 
 import asyncio
-import hashlib
 import itertools
-import math
-import time
 from collections import OrderedDict
+from hashlib import blake2b
+from math import inf
+from time import monotonic
 from typing import TYPE_CHECKING
 
-from microfuge.pipeline.cache import Entry, Miss
+from microfuge.core.record import Record
+from microfuge.pipeline.cache import Entry, Miss, expiry
 from microfuge.pipeline.following import Following
-from microfuge.scheduler.policy.classifier import Classifier, ClassName
+from microfuge.scheduler.policy.classifier import UNCLASSED, Classifier, ClassName
 
 if TYPE_CHECKING:
     from microfuge.cache.storage.miss_costs import MissCosts
@@ -33,6 +34,7 @@ MAX_CHANGED_KEYS = 16_384  # about 3 MB; a token is seldom held for more than a 
 
 # The pipeline sees all writes to this cache, and outdates its own fills.
 _MISS = Miss(lease=0)
+_ABSENT = (None, 0, 0, inf)
 
 
 def accepts(entry: Entry, cas: int) -> bool:
@@ -41,7 +43,7 @@ def accepts(entry: Entry, cas: int) -> bool:
 
 
 def _digest(value: bytes, flags: int) -> int:
-    digest = hashlib.blake2b(value, digest_size=DIGEST_BYTES, salt=flags.to_bytes(4)).digest()
+    digest = blake2b(value, digest_size=DIGEST_BYTES, salt=flags.to_bytes(4)).digest()
     return (int.from_bytes(digest) or 1) << SERIAL_BITS
 
 
@@ -73,7 +75,7 @@ class LocalCache:
         return self.peek(key, budget)
 
     def peek(self, key: bytes, budget: float) -> Entry | Miss | None:
-        now = time.monotonic()
+        now = monotonic()
         found = None if now > self._table.trusted_until else self._table.get(key, now, budget)
         if found is None:
             return _MISS
@@ -82,41 +84,50 @@ class LocalCache:
 
     def stale(self, key: bytes) -> Entry | None:
         """Return the copy that ended last, unless the store's own record has expired."""
-        now = time.monotonic()
+        now = monotonic()
         found = self._table.get_stale(key, now, self.stale_ttl)
         return entry if found and (entry := Entry(*found)).expires_at > now else None
 
     def catching_up(self) -> "asyncio.Future[None] | None":
         """If copies are not trusted just now but soon may be, return the wait for that."""
-        return self.following.catch_up() if time.monotonic() > self._table.trusted_until else None
+        return self.following.catch_up() if monotonic() > self._table.trusted_until else None
 
     def changed(self, key: bytes) -> None:
         """Another process has written the key."""
-        if self._table.delete(key, time.monotonic()) or key in self._changed:
+        if self._table.delete(key, monotonic()) or key in self._changed:
             self._changed[key] = next(self._serials)
             self._changed.move_to_end(key)
             if len(self._changed) > MAX_CHANGED_KEYS:
                 self._changed.popitem(last=False)
 
-    async def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
-        if entry and key in self._changed:
+    def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
+        if entry is not None and key in self._changed:
             self._changed[key] = entry.cas & SERIAL_MASK
-        self.fill(key, entry, budget, at, 0)
+        # A write has no class of its own. Its copy is worth what it would cost to read again.
+        has_discounts = self._costs is not None and self._costs.has_discounts
+        class_name = self._classifier.classify(key, budget, at) if has_discounts else UNCLASSED
+        self.fill(key, entry, budget, at, 0, class_name)
 
     def note_call(self, class_name: ClassName, seconds: float) -> None:
         if self._costs is not None:
             self._costs.record_call(class_name.text, seconds)
 
     def drop(self, key: bytes) -> None:
-        self._table.delete(key, time.monotonic())
+        self._table.delete(key, monotonic())
 
     def fill(
-        self, key: bytes, entry: Entry | None, budget: float, asked_at: float, lease: int
+        self,
+        key: bytes,
+        entry: Entry | None,
+        budget: float,
+        asked_at: float,
+        lease: int,
+        class_name: ClassName,
     ) -> None:
-        now = time.monotonic()
+        now = monotonic()
         drop_at = asked_at + (self._absent_ttl if entry is None else self._fill_ttl)
         drop_at = min(drop_at, self.following.ends_by(asked_at))
-        value, flags, cas, expires_at = entry or (None, 0, 0, math.inf)
+        value, flags, cas, expires_at = _ABSENT if entry is None else entry
         if min(drop_at, expires_at) <= now or len(value or b"") > self._max_value_bytes:
             self._table.delete(key, now)
             return
@@ -129,22 +140,25 @@ class LocalCache:
             expires_at=expires_at,
             drop_at=drop_at,
             deadline=budget,
-            discount=self._discount(key, budget, now),
+            discount=self._discount(class_name),
         )
         if self.stale_ttl and entry is not None and drop_at < expires_at:
             self._table.keep_stale(key, now, min(self.stale_ttl, expires_at - drop_at))
 
-    def _discount(self, key: bytes, budget: float, now: float) -> int:
+    def _discount(self, class_name: ClassName) -> int:
         if self._costs is None or not self._costs.has_discounts:
             return 0
-        return self._costs.discount(self._classifier.classify(key, budget, now).text)
+        return self._costs.discount(class_name.text)
 
-    def stamp(self, entry: Entry, *, written: bool) -> Entry:
+    def stamp(self, entry: Entry) -> Entry:
         value, flags, _, expires_at = entry
-        serial = next(self._serials) if written else 0
-        return Entry(value, flags, _digest(value, flags) | serial, expires_at)
+        return Entry(value, flags, _digest(value, flags) | next(self._serials), expires_at)
 
-    def recognise(self, key: bytes, entry: Entry) -> Entry:
-        copy = self._table.describe(key, time.monotonic())
-        cas = copy[0] if copy else entry.cas | self._changed.get(key, 0)
-        return entry._replace(cas=cas) if cas != entry.cas and accepts(entry, cas) else entry
+    def entry_of(self, key: bytes, record: Record, asked_at: float) -> Entry:
+        value, flags = record.value, record.flags
+        cas = _digest(value, flags)
+        if (copy := self._table.describe(key, monotonic())) is None:
+            cas |= self._changed.get(key, 0)
+        elif copy[0] & ~SERIAL_MASK == cas:
+            cas = copy[0]
+        return Entry(value, flags, cas, expiry(record, asked_at))

@@ -1,23 +1,30 @@
 """Read-through: one store read for each missing key, shared by all who want it.
 
-Only the store's own call runs in a task. The rest is callbacks, so that a rejection, which comes
-when the process is busiest, costs as little as it can.
+    Waiter      one reader of one key
+    _Fill       one key that is being read, for all its waiters
+    _StoreRead  one ticket, for one fill or for those of a multi-get (pages.py)
+    _Trip       one call to the store, for one ticket or for all that were granted in one turn of
+                the event loop, if the store `pipelines`
+
+Only a trip runs in a task. The rest is callbacks, so a rejection costs little, and the busier the
+process is, the more reads share the cost of each trip.
 """
 
 import asyncio
-import time
-from collections import Counter
+from collections.abc import Sequence
 from functools import partial
+from time import monotonic
 
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected, StoreBusy, StoreError
 from microfuge.core.record import Record
 from microfuge.pipeline.arrivals import Arrival, Observer
 from microfuge.pipeline.cache import Cache, Entry, Miss
+from microfuge.pipeline.pages import PageCollector, class_of_call
 from microfuge.pipeline.timeouts import Timeouts
-from microfuge.pipeline.waiters import Answer, PageCollector, Waiter
+from microfuge.pipeline.waiters import Answer, Waiter
 from microfuge.scheduler.choice import read_ticket
-from microfuge.scheduler.handle import PagePart, Scheduler, TicketHandle
+from microfuge.scheduler.handle import PagePart, Scheduler, TicketHandle, Verdict
 from microfuge.scheduler.meter import OutcomeMeter
 from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 from microfuge.scheduler.policy.ticket import Kind, Outcome
@@ -27,27 +34,48 @@ BUSY_RETRIES = 2  # each refusal has lowered the limit, so the next try is likel
 # To cancel a query, a database starts a process. A cheap one is better left to finish.
 CANCEL_AFTER_SECONDS = 0.005
 
+_Result = Record | Exception | None
+
 
 class _Fill:
-    """One read of the store, from its ticket to its answer."""
-
-    task: "asyncio.Task[None] | None" = None
-    sent = timed_out = False
-
-    def __init__(self, first: Waiter, handle: TicketHandle) -> None:
-        self.key, self.class_name, self.lease = first.key, first.class_name, first.lease
+    def __init__(self, first: Waiter) -> None:
+        self.lease = first.lease
         self.budget = first.deadline.budget
+        self.answer: Answer = None
+
+
+class _StoreRead:
+    def __init__(self, handle: TicketHandle, class_name: ClassName) -> None:
         self.handle = handle
-        self.waiters: dict[Waiter, None] = {}
-        self.arrival = Arrival(Kind.READ)
+        self.class_name = class_name
+        self.fills: dict[bytes, _Fill] = {}
+        self.waiters: dict[Waiter, _Fill] = {}
+        self.trip: _Trip | None = None
+        """Set once it has been sent."""
+        self.arrived_at = monotonic()
+        self.size = 0
+        self.seconds: float | None = None
+
+
+class _Trip:
+    def __init__(self, node: str) -> None:
+        self.node = node
+        self.reads: list[_StoreRead] = []
+        self.task: asyncio.Task[None] | None = None
+        self.timed_out = False
+
+    def cancel(self) -> None:
+        if self.task is not None:
+            self.task.cancel()
 
     def time_out(self) -> None:
         self.timed_out = True
-        if self.task:
-            self.task.cancel()
+        self.cancel()
 
 
 class Reads:
+    """One tenant's."""
+
     def __init__(
         self,
         cache: Cache,
@@ -57,16 +85,20 @@ class Reads:
         timeout: float,
         observer: Observer | None = None,
     ) -> None:
-        self.counters = Counter({"store_reads": 0, "shared_reads": 0, "background_fills": 0})
+        self.counters = {"store_reads": 0, "shared_reads": 0, "background_fills": 0}
         self._cache = cache
-        self._meter = meter
+        self._queue_wait = meter.queue_wait
+        self._latency = meter.store_latency[Kind.READ]
         self._scheduler = scheduler
         self._store = store
         self._timeout = timeout
         self._observer = observer
-        self._joinable: dict[bytes, _Fill] = {}
-        self._fills: set[_Fill] = set()
-        self._pages = PageCollector(store.read_nodes, self._ask)
+        self._joinable: dict[bytes, _StoreRead] = {}
+        self._reads: set[_StoreRead] = set()
+        self._trips: set[_Trip] = set()
+        self._boarding: dict[str, _Trip] = {}
+        """By node, the trip that has not left yet and takes more reads."""
+        self._pages = PageCollector(store, self._ask_together)
         self._timeouts = Timeouts()
         self._closed = False
 
@@ -80,7 +112,7 @@ class Reads:
         class_name: ClassName = UNCLASSED,
     ) -> Entry | None:
         """Raises `Rejected`, nearly always at once, or `StoreError` within `timeout`."""
-        give_up_at = time.monotonic() + timeout
+        give_up_at = monotonic() + timeout
         cached = await self._cache.get(key, deadline.budget)
         if not isinstance(cached, Miss):
             return cached
@@ -92,7 +124,7 @@ class Reads:
 
         waiter = Waiter(key, deadline, on_answer, class_name, batch)
         waiter.lease = cached.lease
-        self.fetch(waiter, give_up_at - time.monotonic())
+        self.fetch(waiter, give_up_at - monotonic())
         try:
             await answered.wait()
         finally:
@@ -110,7 +142,7 @@ class Reads:
 
     def fetch(self, waiter: Waiter, timeout: float) -> None:
         """Read a key that the cache has just missed. The answer never comes before this returns."""
-        if waiter.batch and waiter.deadline.hard:
+        if waiter.batch and (waiter.deadline.hard or self._store.batches(waiter.key)):
             self._pages.add(waiter)
         else:
             self._ask(waiter, None)
@@ -119,8 +151,8 @@ class Reads:
 
     def outdate(self, key: bytes) -> None:
         """A write has ended: a read sent before now may neither fill nor gain waiters."""
-        fill = self._joinable.get(key)
-        if fill is not None and fill.sent:
+        read = self._joinable.get(key)
+        if read is not None and read.trip is not None:
             del self._joinable[key]
 
     def outdate_all(self, prefix: bytes = b"") -> None:
@@ -129,150 +161,242 @@ class Reads:
 
     async def close(self) -> None:
         self._closed = True
-        tasks = [fill.task for fill in self._fills if fill.task]
-        for fill in list(self._fills):
-            self._cancel(fill)
+        tasks = [trip.task for trip in self._trips if trip.task]
+        for read in list(self._reads):
+            self._cancel(read)
         await asyncio.gather(*tasks, return_exceptions=True)
 
+    # From a waiter to a ticket.
+
     def _ask(self, waiter: Waiter, page: PagePart | None) -> None:
-        joined = self._fill_to_join(waiter)
-        try:
-            fill = joined or self._new_fill(waiter)
-        except Exception as error:
-            asyncio.get_running_loop().call_soon(waiter.finish, error)
+        if (read := self._read_to_join(waiter)) is None:
+            self._begin([waiter], page)
             return
-        fill.budget = min(fill.budget, waiter.deadline.budget)
-        fill.waiters[waiter] = None
-        waiter.accepted, waiter.on_leave = False, partial(self._left, fill)
-        fill.handle.add(waiter.deadline, waiter.hear, page)
-        if joined is None:
-            fill.handle.when_turn(partial(self._take_turn, fill))
-
-    def _new_fill(self, waiter: Waiter) -> _Fill:
-        if self._closed:
-            raise StoreError("the read was cancelled")
-        nodes = self._store.read_nodes(waiter.key)
-        fill = _Fill(waiter, read_ticket(self._scheduler, nodes, waiter.class_name))
-        self._joinable[waiter.key] = fill
-        self._fills.add(fill)
-        return fill
-
-    def _fill_to_join(self, waiter: Waiter) -> _Fill | None:
-        if (fill := self._joinable.get(waiter.key)) is None:
-            return None
-        if not fill.sent:
-            fill.lease = waiter.lease
-        elif waiter.lease is None or waiter.lease != fill.lease:
-            return None  # another process may have written since it was sent
         self.counters["shared_reads"] += 1
-        return fill
+        fill = read.fills[waiter.key]
+        fill.lease, fill.budget = waiter.lease, min(fill.budget, waiter.deadline.budget)
+        read.waiters[waiter] = fill
+        waiter.accepted, waiter.on_leave = False, partial(self._left, read)
+        read.handle.add(waiter.deadline, waiter.hear, page)
 
-    def _left(self, fill: _Fill, waiter: Waiter, given_up: bool) -> None:
-        del fill.waiters[waiter]
-        if fill.waiters:
+    def _ask_together(self, waiters: list[Waiter], page: PagePart | None) -> None:
+        first: dict[bytes, Waiter] = {}
+        joining = []
+        for waiter in waiters:
+            if waiter.key in first or self._read_to_join(waiter) is not None:
+                joining.append(waiter)
+            else:
+                first[waiter.key] = waiter
+        if first:
+            self._begin(list(first.values()), page)
+        for waiter in joining:
+            self._ask(waiter, page)
+
+    def _ask_again(self, waiter: Waiter) -> None:
+        if waiter.is_waiting and waiter.batch and self._store.batches(waiter.key):
+            self._pages.add(waiter)
+        elif waiter.is_waiting:
+            self._ask(waiter, None)
+
+    def _read_to_join(self, waiter: Waiter) -> _StoreRead | None:
+        if (read := self._joinable.get(waiter.key)) is None:
+            return None
+        if read.trip is None:
+            # Under overload a multi-get is shed first, and must not take a lone read with it.
+            return read if waiter.batch or len(read.fills) == 1 else None
+        if waiter.lease is None or waiter.lease != read.fills[waiter.key].lease:
+            return None  # another process may have written since it was sent
+        return read
+
+    def _begin(self, waiters: list[Waiter], page: PagePart | None) -> None:
+        """Ask for one ticket for different keys, which share their nodes, class and deadline."""
+        first = waiters[0]
+        try:
+            if self._closed:
+                raise StoreError("the read was cancelled")
+            nodes = self._store.read_nodes(first.key)
+            name = class_of_call(first.class_name, len(waiters))
+            read = _StoreRead(read_ticket(self._scheduler, nodes, name), first.class_name)
+        except Exception as error:
+            for waiter in waiters:
+                asyncio.get_running_loop().call_soon(waiter.finish, error)
+            return
+        self._reads.add(read)
+        on_leave = partial(self._left, read)
+        for waiter in waiters:
+            self._joinable[waiter.key] = read
+            read.fills[waiter.key] = read.waiters[waiter] = _Fill(waiter)
+            waiter.accepted, waiter.on_leave = False, on_leave
+        read.handle.add(first.deadline, partial(_tell, waiters), page)
+        read.handle.when_turn(partial(self._take_turn, read))
+
+    def _left(self, read: _StoreRead, waiter: Waiter, given_up: bool) -> None:
+        del read.waiters[waiter]
+        if read.waiters:
             return
         # After its only reader was rejected, a read goes on in the background.
-        if not fill.sent and (given_up or waiter.accepted):
-            self._cancel(fill)
+        if read.trip is None and (given_up or waiter.accepted):
+            self._cancel(read)
         elif given_up and self._store.cancels_reads:
-            asyncio.get_running_loop().call_later(CANCEL_AFTER_SECONDS, self._abandon, fill)
+            asyncio.get_running_loop().call_later(CANCEL_AFTER_SECONDS, self._abandon, read)
 
-    def _abandon(self, fill: _Fill) -> None:
-        if not fill.waiters:
-            self._cancel(fill)
+    def _abandon(self, read: _StoreRead) -> None:
+        if not read.waiters and (read.trip is None or len(read.trip.reads) == 1):
+            self._cancel(read)
 
-    def _take_turn(self, fill: _Fill) -> None:
-        if not fill.handle.dropped:
-            fill.task = asyncio.create_task(self._read(fill))
+    # From a ticket to the store.
+
+    def _take_turn(self, read: _StoreRead) -> None:
+        if not read.handle.dropped:
+            self._trip_for(read).reads.append(read)
             return
-        for waiter in self._end(fill):
+        for waiter in self._end(read):
             if waiter.accepted and waiter.deadline.hard:
                 waiter.hear(Rejected("would be late"))
             elif waiter.is_waiting:  # it joined as the ticket was being dropped
                 asyncio.get_running_loop().call_soon(self._ask_again, waiter)
 
-    def _ask_again(self, waiter: Waiter) -> None:
-        if waiter.is_waiting:
-            self._ask(waiter, None)
+    def _trip_for(self, read: _StoreRead) -> _Trip:
+        node = read.handle.node
+        shares = self._store.pipelines and len(read.fills) == 1
+        if shares and (trip := self._boarding.get(node)) is not None:
+            return trip
+        trip = _Trip(node)
+        trip.task = asyncio.create_task(self._travel(trip))
+        self._trips.add(trip)
+        if shares:
+            self._boarding[node] = trip
+        return trip
 
-    async def _read(self, fill: _Fill) -> None:
-        if fill not in self._fills:
-            return  # cancelled since it was granted
-        fill.sent, asked_at = True, time.monotonic()
-        self.counters["store_reads"] += 1
-        if any(waiter.is_waiting for waiter in fill.waiters):
-            self._meter.queue_wait.add(asked_at - fill.arrival.at)
-        else:
-            self.counters["background_fills"] += 1
-        answer: Answer
+    async def _travel(self, trip: _Trip) -> None:
+        asked_at = monotonic()
+        keys = self._depart(trip, asked_at)
+        timeouts = self._timeouts.add(trip, self._timeout)
+        results: Sequence[_Result] = ()
+        outcome = Outcome.IGNORED
         try:
-            answer = self._keep(fill, await self._call(fill, asked_at), asked_at)
-        except asyncio.CancelledError:
-            fill.handle.release(Outcome.TIMED_OUT if fill.timed_out else Outcome.ABANDONED)
-            answer = StoreError(
-                "the store timed out" if fill.timed_out else "the read was cancelled"
-            )
+            if len(keys) == 1 and not self._store.pipelines:
+                results = [await self._store.get_from(trip.node, keys[0])]
+            elif keys:
+                results = await self._store.get_many_from(trip.node, keys)
+            if len(results) != len(keys):
+                raise StoreError("the store's get_many did not give a result for each key")
+        except (asyncio.CancelledError, TimeoutError) as error:
+            timed_out = trip.timed_out or isinstance(error, TimeoutError)
+            outcome = Outcome.TIMED_OUT if timed_out else Outcome.ABANDONED
+            reason = "the store timed out" if timed_out else "the read was cancelled"
+            results = [StoreError(reason)] * len(keys)
         except Exception as error:
-            answer = error
-        for waiter in self._end(fill):
-            if isinstance(answer, StoreBusy) and waiter.refusals < BUSY_RETRIES:
+            results = [error] * len(keys)
+        timeouts.pop(trip, None)
+        self._arrive(trip, results, outcome, asked_at)
+        del results  # an error's traceback has this frame
+
+    def _depart(self, trip: _Trip, now: float) -> list[bytes]:
+        if self._boarding.get(trip.node) is trip:
+            del self._boarding[trip.node]
+        # Some may have been cancelled since they were granted.
+        trip.reads = [read for read in trip.reads if read in self._reads]
+        keys: list[bytes] = []
+        for read in trip.reads:
+            read.trip = trip
+            keys.extend(read.fills)
+            for waiter in read.waiters:
+                if waiter.is_waiting:
+                    self._queue_wait.add(now - read.arrived_at)
+                    break
+            else:
+                self.counters["background_fills"] += len(read.fills)
+        self.counters["store_reads"] += len(keys)
+        return keys
+
+    # And back.
+
+    def _arrive(
+        self, trip: _Trip, results: Sequence[_Result], if_failed: Outcome, asked_at: float
+    ) -> None:
+        seconds, start = monotonic() - asked_at, 0
+        trip.task = None
+        self._trips.remove(trip)
+        for read in trip.reads:
+            own = results[start : start + len(read.fills)]
+            start += len(own)
+            self._release(read, own, if_failed, seconds)
+            self._keep(read, own, asked_at)
+            self._answer(read)
+        trip.reads = []
+
+    def _release(
+        self, read: _StoreRead, results: Sequence[_Result], if_failed: Outcome, seconds: float
+    ) -> None:
+        read.seconds = seconds
+        self._latency.add(seconds)
+        for result in results:
+            if not isinstance(result, Exception):
+                read.handle.release(Outcome.ANSWERED, seconds)
+                self._cache.note_call(read.class_name, seconds / len(results))
+                return
+        if isinstance(refusal := results[0], StoreBusy):
+            read.handle.release(Outcome.REFUSED, refusal.retry_after)
+        else:
+            read.handle.release(if_failed)
+
+    def _keep(self, read: _StoreRead, results: Sequence[_Result], asked_at: float) -> None:
+        for place, (key, fill) in enumerate(read.fills.items()):
+            if isinstance(result := results[place], Exception):
+                fill.answer = result
+                continue
+            try:
+                entry = None
+                if result is not None:
+                    read.size += len(result.value)
+                    entry = self._cache.entry_of(key, result, asked_at)
+                if self._joinable.get(key) is read and fill.lease is not None:
+                    self._cache.fill(key, entry, fill.budget, asked_at, fill.lease, read.class_name)
+                fill.answer = entry
+            except Exception as error:  # a user's store may return anything
+                fill.answer = error
+        if read.size:
+            self._pages.note_size(read.size / len(results))
+
+    def _answer(self, read: _StoreRead) -> None:
+        for waiter, fill in self._end(read).items():
+            if isinstance(fill.answer, StoreBusy) and waiter.refusals < BUSY_RETRIES:
                 waiter.refusals += 1
                 self._ask_again(waiter)
             else:
-                waiter.finish(answer)
-        del answer  # an error's traceback has this frame
+                waiter.finish(fill.answer)
 
-    async def _call(self, fill: _Fill, asked_at: float) -> Record | None:
-        timeouts = self._timeouts.add(fill, self._timeout)
-        try:
-            record = await self._store.get_from(fill.handle.node, fill.key)
-        except StoreBusy as refusal:
-            fill.handle.release(Outcome.REFUSED, refusal.retry_after)
-            raise
-        except TimeoutError:
-            fill.handle.release(Outcome.TIMED_OUT)
-            raise StoreError("the store timed out") from None
-        finally:
-            timeouts.pop(fill, None)
-            seconds = fill.arrival.service = time.monotonic() - asked_at
-            self._meter.store_latency[Kind.READ].add(seconds)
-        fill.handle.release(Outcome.ANSWERED, seconds)
-        self._cache.note_call(fill.class_name, seconds)
-        return record
-
-    def _keep(self, fill: _Fill, record: Record | None, asked_at: float) -> Entry | None:
-        entry = None
-        if record is not None:
-            fill.arrival.size = len(record.value)
-            entry = self._cache.stamp(Entry.from_record(record, asked_at), written=False)
-            entry = self._cache.recognise(fill.key, entry)
-        if self._joinable.get(fill.key) is fill and fill.lease is not None:
-            self._cache.fill(fill.key, entry, fill.budget, asked_at, fill.lease)
-        return entry
-
-    def _cancel(self, fill: _Fill) -> None:
-        if fill.sent and fill.task:
-            self._detach(fill)
-            fill.task.cancel()
+    def _cancel(self, read: _StoreRead) -> None:
+        if read.trip is not None:
+            self._detach(read)
+            read.trip.cancel()
         else:
-            for waiter in self._end(fill):
+            for waiter in self._end(read):
                 waiter.finish(StoreError("the read was cancelled"))
 
-    def _end(self, fill: _Fill) -> list[Waiter]:
+    def _end(self, read: _StoreRead) -> dict[Waiter, _Fill]:
         """Give its ticket back, and return those who were waiting."""
-        waiters, fill.waiters, fill.task = list(fill.waiters), {}, None
+        waiters, read.waiters = read.waiters, {}
         for waiter in waiters:
             waiter.on_leave = None
-        if fill in self._fills:
-            self._fills.remove(fill)
-            self._detach(fill)
-            fill.handle.when_turn(None)
-            fill.handle.release()
-            if self._observer:
-                self._observer(fill.arrival)
+        if read in self._reads:
+            self._reads.remove(read)
+            self._detach(read)
+            read.handle.when_turn(None)
+            if read.seconds is None:
+                read.handle.release()
+            if self._observer is not None:
+                self._observer(Arrival(Kind.READ, read.size, read.arrived_at, read.seconds))
         return waiters
 
-    def _detach(self, fill: _Fill) -> None:
+    def _detach(self, read: _StoreRead) -> None:
         """Stop it from gaining waiters."""
-        if self._joinable.get(fill.key) is fill:
-            del self._joinable[fill.key]
+        for key in read.fills:
+            if self._joinable.get(key) is read:
+                del self._joinable[key]
+
+
+def _tell(waiters: list[Waiter], verdict: Verdict) -> None:
+    for waiter in waiters:
+        waiter.hear(verdict)

@@ -24,7 +24,8 @@ from microfuge.core.net.memcached.errors import LoginFailed
 from microfuge.core.net.memcached.replies import Reply
 from microfuge.core.net.memcached.requests import is_key, write_token
 from microfuge.core.net.memcached.servers import Pending, Servers
-from microfuge.pipeline.cache import Entry, Miss
+from microfuge.core.record import Record
+from microfuge.pipeline.cache import Entry, Miss, expiry
 from microfuge.scheduler.policy.classifier import ClassName
 
 log = logging.getLogger(__name__)
@@ -98,7 +99,13 @@ class RemoteCache:
         return Miss(link << CAS_BITS | reply.cas) if reply.leased and link else _NO_CACHE
 
     def fill(
-        self, key: bytes, entry: Entry | None, budget: float, asked_at: float, lease: int
+        self,
+        key: bytes,
+        entry: Entry | None,
+        budget: float,
+        asked_at: float,
+        lease: int,
+        class_name: ClassName,
     ) -> None:
         key, node = self._place(key)
         link, lease = divmod(lease, 1 << CAS_BITS)
@@ -113,9 +120,8 @@ class RemoteCache:
             request = b"ms %b %d F%d T%d C%d%b\r\n%b\r\n" % fields
         self._send(node, request).add_done_callback(partial(self._check, node))
 
-    async def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> None:
-        if pending := self._delete(key):
-            await asyncio.wait([pending])
+    def written(self, key: bytes, entry: Entry | None, budget: float, at: float) -> Pending | None:
+        return self._delete(key)
 
     def note_call(self, class_name: ClassName, seconds: float) -> None:
         pass
@@ -123,11 +129,11 @@ class RemoteCache:
     def drop(self, key: bytes) -> None:
         self._delete(key)
 
-    def stamp(self, entry: Entry, *, written: bool) -> Entry:
+    def stamp(self, entry: Entry) -> Entry:
         return entry
 
-    def recognise(self, key: bytes, entry: Entry) -> Entry:
-        return entry
+    def entry_of(self, key: bytes, record: Record, asked_at: float) -> Entry:
+        return Entry(record.value, record.flags, 0, expiry(record, asked_at))
 
     def _place(self, key: bytes) -> tuple[bytes, _CacheNode]:
         """Return the key as the cache knows it, with its tenant's prefix, and its server."""

@@ -1,8 +1,8 @@
 """Timeouts that seldom fire. One timer serves all that fall due together, which costs far less."""
 
 import asyncio
-import math
-import time
+from math import ceil
+from time import monotonic
 from typing import Protocol
 
 STEP_SECONDS = 0.02  # the most by which one is late
@@ -21,8 +21,8 @@ class Timeouts:
 
     def add(self, item: Expiring, seconds: float) -> Batch:
         """Return the batch that it is in. Taking it out of that cancels its timeout."""
-        now = time.monotonic()
-        step = math.ceil((now + seconds) / STEP_SECONDS)
+        now = monotonic()
+        step = ceil((now + seconds) / STEP_SECONDS)
         if (batch := self._by_step.get(step)) is None:
             batch = self._by_step[step] = {}
             asyncio.get_running_loop().call_later(step * STEP_SECONDS - now, self._fire, step)

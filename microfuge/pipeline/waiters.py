@@ -1,15 +1,13 @@
-"""Reads that wait for the store, alone or as the keys of one multi-get."""
+"""A read that waits for the store."""
 
 import asyncio
-import math
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected, StoreError
 from microfuge.pipeline.cache import Entry
 from microfuge.pipeline.timeouts import Batch
-from microfuge.scheduler.handle import PagePart, Verdict
+from microfuge.scheduler.handle import Verdict
 from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 
 Answer = Entry | Exception | None
@@ -18,16 +16,6 @@ Answer = Entry | Exception | None
 
 class Waiter:
     """One read that has missed the cache. `on_answer` is called once, unless it is cancelled."""
-
-    lease: int | None = 0
-    accepted = False
-    refusals = 0
-    """How often the store has said that it is too busy for this read."""
-    page: "list[Waiter] | None" = None
-    """The reads of its multi-get, which are of no use without this one."""
-    on_leave: "Callable[[Waiter, bool], None] | None" = None
-    """Told when it stops waiting, and whether that is because nobody wants the answer."""
-    timeouts: Batch | None = None
 
     def __init__(
         self,
@@ -43,6 +31,15 @@ class Waiter:
         self.class_name = class_name
         self.batch = batch
         self.is_waiting = True
+        self.lease: int | None = 0
+        self.accepted = False
+        self.refusals = 0
+        """How often the store has said that it is too busy for this read."""
+        self.page: list[Waiter] | None = None
+        """The reads of its multi-get, which are of no use without this one."""
+        self.on_leave: Callable[[Waiter, bool], None] | None = None
+        """Told when it stops waiting, and whether that is because nobody wants the answer."""
+        self.timeouts: Batch | None = None
         self._on_answer = on_answer
 
     def hear(self, verdict: Verdict) -> None:
@@ -53,15 +50,15 @@ class Waiter:
         soon, page = asyncio.get_running_loop().call_soon, self.page
         if self.is_waiting:
             self.is_waiting = False
-            soon(self._end, verdict)
+            soon(self.end, verdict)
         while page:
             if (other := page.pop()).is_waiting:
                 other.is_waiting = False
-                soon(other._end, verdict)
+                soon(other.end, verdict)
 
     def finish(self, answer: Answer) -> None:
         if self.is_waiting:
-            self._end(answer)
+            self.end(answer)
 
     def cancel(self) -> None:
         self._on_answer = _ignore
@@ -69,9 +66,10 @@ class Waiter:
 
     def time_out(self) -> None:
         self._leave(given_up=True)
-        self._end(StoreError("the store timed out"))
+        self.end(StoreError("the store timed out"))
 
-    def _end(self, answer: Answer) -> None:
+    def end(self, answer: Answer) -> None:
+        """Answer it, even if a rejection has already stopped it waiting."""
         on_answer, self._on_answer = self._on_answer, _ignore
         self._leave(given_up=False)
         on_answer(answer)
@@ -88,37 +86,3 @@ class Waiter:
 
 def _ignore(answer: Answer) -> None:
     pass
-
-
-class PageCollector:
-    """Gathers a multi-get's misses for one turn of the event loop, and then asks for them all."""
-
-    def __init__(
-        self,
-        nodes_of: Callable[[bytes], Sequence[str]],
-        ask: Callable[[Waiter, PagePart | None], None],
-    ) -> None:
-        self._nodes_of = nodes_of
-        self._ask = ask
-        self._gathered: dict[int, list[Waiter]] = {}
-        self._number = 0
-
-    def add(self, waiter: Waiter) -> None:
-        if waiter.batch not in self._gathered:
-            self._gathered[waiter.batch] = []
-            asyncio.get_running_loop().call_soon(self._ask_all, waiter.batch)
-        self._gathered[waiter.batch].append(waiter)
-
-    def _ask_all(self, batch: int) -> None:
-        waiters = [each for each in self._gathered.pop(batch) if each.is_waiting]
-        try:
-            parts = [(tuple(self._nodes_of(each.key)), each.class_name.text) for each in waiters]
-        except Exception as error:  # from a user's store
-            for waiter in waiters:
-                waiter.finish(error)
-            return
-        self._number += 1
-        sizes, page = Counter(parts), list(waiters)
-        for waiter, part in zip(waiters, parts, strict=True):
-            waiter.page = page
-            self._ask(waiter, PagePart(self._number, math.ceil(sizes[part] / len(part[0]))))

@@ -2,16 +2,17 @@
 
 A key's writes run one at a time, in the order they came. One that times out is reported as
 unknown, yet keeps its key until the store answers, so that it cannot land on top of a later one.
+
+As with reads, only the trip to the store runs in a task. If the store `pipelines`, the puts and
+deletes that are granted in one turn of the event loop share a trip.
 """
 
 import asyncio
-import math
-import time
-from collections import Counter
-from collections.abc import Awaitable, Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
-from typing import TypeVar
+from math import inf
+from time import monotonic
 
 from microfuge.core.deadlines import NO_DEADLINE
 from microfuge.core.errors import OutcomeUnknown, Rejected, StoreBusy, StoreError
@@ -20,6 +21,7 @@ from microfuge.pipeline.arrivals import Arrival, Observer
 from microfuge.pipeline.cache import Cache, Entry
 from microfuge.pipeline.following import Following
 from microfuge.pipeline.reads import Reads
+from microfuge.pipeline.timeouts import Batch, Timeouts
 from microfuge.scheduler.handle import Scheduler, TicketHandle
 from microfuge.scheduler.meter import OutcomeMeter
 from microfuge.scheduler.policy.ticket import Kind, Outcome
@@ -29,25 +31,87 @@ MAX_PENDING_WRITES = 50_000
 MAX_PENDING_BYTES = 256 * 1024 * 1024
 MAX_SWAP_ATTEMPTS = 32
 
-T = TypeVar("T")
 Change = Callable[[Entry | None], Entry | None]
 """Maps what a key holds to what it is to hold; None is absent. It may be called again.
 
 Returning the argument itself writes nothing. An entry with a cas of 0 gets a new one.
 """
-_Send = Callable[[], Awaitable[tuple[Entry | None, T]]]
-"""Calls the store, and returns what the key now holds and the writer's result."""
+Result = bool | Exception
+"""False is a delete that found nothing."""
+OnResult = Callable[[Result, Entry | None], None]
+"""It is also given what the key now holds. It is called once, and never before `start` returns."""
 
 
-@dataclass(slots=True)
-class _KeyLock:
-    lock: asyncio.Lock = field(default_factory=asyncio.Lock)
-    writers: int = 0
-    outdated: bool = False
-    """Another process has written the key since the write under way was sent."""
+class Write:
+    """Puts `entry`, or deletes the key if that is None, unless it is given a `change`."""
+
+    def __init__(self, key: bytes, entry: Entry | None, budget: float, on_result: OnResult) -> None:
+        self.key = key
+        self.entry = entry
+        self.budget = budget
+        self.size = 0 if entry is None else len(entry.value)
+        self.change: Change | None = None
+        """It is applied to what the store holds, never to a copy."""
+        self.has_cas = False
+
+        # The rest belongs to `Writes`.
+        self.owner: Writes | None = None
+        """Set from its start until it gives up its key."""
+        self.handle: TicketHandle | None = None
+        self.timeouts: Batch | None = None
+        self.sent = False
+        self.outdated = False
+        """Another process has written the key since this was sent."""
+        self.arrived_at = 0.0
+        self.seconds: float | None = None
+        self._on_result: OnResult | None = on_result
+
+    def report(self, result: Result) -> None:
+        """Tell the writer, unless that has been done."""
+        on_result, self._on_result = self._on_result, None
+        if self.timeouts:
+            self.timeouts.pop(self, None)
+        self.timeouts = None
+        if on_result is not None:
+            on_result(result, self.entry)
+
+    def time_out(self) -> None:
+        if self.owner is not None:
+            self.owner.give_up(self)
+
+
+class _Trip:
+    """One call to the store. When it is overdue its tickets end, and much later it does itself."""
+
+    def __init__(self, node: str, timeouts: Timeouts) -> None:
+        self.node = node
+        self.writes: list[Write] = []
+        self.task: asyncio.Task[None] | None = None
+        self._timeouts = timeouts
+        self._due: Batch = {}
+        self._is_overdue = False
+
+    def allow(self, seconds: float) -> None:
+        self._due = self._timeouts.add(self, seconds)
+
+    def end(self) -> None:
+        self._due.pop(self, None)
+        self.task = None
+
+    def time_out(self) -> None:
+        if self._is_overdue and self.task is not None:
+            self.task.cancel()
+            return
+        self._is_overdue = True
+        self.allow(MAX_STORE_SECONDS)
+        for write in self.writes:
+            if write.handle is not None:
+                write.handle.release(Outcome.TIMED_OUT)
 
 
 class Writes:
+    """One tenant's."""
+
     def __init__(
         self,
         cache: Cache,
@@ -58,188 +122,245 @@ class Writes:
         timeout: float,
         observer: Observer | None = None,
     ) -> None:
-        self.counters = Counter({"store_writes": 0})
+        self.counters = {"store_writes": 0}
         self.following = Following()
         self._cache = cache
         self._reads = reads
-        self._meter = meter
+        self._latency = meter.store_latency[Kind.WRITE]
         self._scheduler = scheduler
         self._store = store
         self._timeout = timeout
         self._observer = observer
-        self._key_locks: dict[bytes, _KeyLock] = {}
-        self._tasks: set[asyncio.Task[object]] = set()
-        self._pending_bytes = 0
+        self._by_key: dict[bytes, list[Write]] = {}
+        """The first of each has the key."""
+        self._trips: set[_Trip] = set()
+        self._boarding: dict[str, _Trip] = {}
+        """By node, the trip that has not left yet and takes more writes."""
+        self._timeouts = Timeouts()
+        self._pending = self._pending_bytes = 0
+        self._drained: asyncio.Event | None = None
 
-    async def put(self, key: bytes, entry: Entry, budget: float) -> Entry:
-        entry = self._cache.stamp(entry, written=True)
-
-        async def send() -> tuple[Entry | None, Entry]:
-            record = _record(entry)
-            if record is None:
-                await self._announced(key, self._store.delete(key))
-            else:
-                put = self._store.put(key, record.value, flags=record.flags, ttl=record.ttl)
-                await self._announced(key, put)
-            return entry, entry
-
-        return await self._write(key, send, budget, len(entry.value))
+    async def put(self, key: bytes, entry: Entry, budget: float) -> None:
+        await self._write(key, entry, budget)
 
     async def delete(self, key: bytes) -> bool:
-        async def send() -> tuple[None, bool]:
-            return None, await self._announced(key, self._store.delete(key))
+        return await self._write(key, None, inf)
 
-        return await self._write(key, send, math.inf, 0)
+    def start(self, write: Write) -> None:
+        """It goes on whether or not anybody still waits for its result."""
+        if self._pending >= MAX_PENDING_WRITES or self._pending_bytes > MAX_PENDING_BYTES:
+            asyncio.get_running_loop().call_soon(write.report, Rejected("queue full"))
+            return
+        self._pending += 1
+        self._pending_bytes += write.size
+        if write.entry is not None:
+            write.entry = self._cache.stamp(write.entry)
+        write.owner, write.timeouts = self, self._timeouts.add(write, self._timeout)
+        if (earlier := self._by_key.get(write.key)) is None:
+            self._by_key[write.key] = [write]
+            self._ask(write)
+        else:
+            earlier.append(write)
 
-    async def update(
-        self, key: bytes, change: Change, budget: float, size: int, *, has_cas: bool = False
-    ) -> Entry | None:
-        """Apply `change` to what the store holds, never to a copy, and return the result."""
-
-        async def send() -> tuple[Entry | None, Entry | None]:
-            # Only the feed can tell that a value was changed, and changed back.
-            if has_cas and (caught_up := self.following.catch_up()):
-                await asyncio.shield(caught_up)
-            for _ in range(MAX_SWAP_ATTEMPTS):
-                applied, entry = await self._try_change(key, change)
-                if applied:
-                    return entry, entry
-            raise StoreError("other writers kept changing the key; nothing was written")
-
-        return await self._write(key, send, budget, size)
+    def give_up(self, write: Write) -> None:
+        """Tell its writer now. If it has not been sent, it never will be."""
+        if write.sent:
+            self._invalidate(write.key)
+            write.report(OutcomeUnknown("the store timed out; the outcome is unknown"))
+        else:
+            self._end(write, StoreError("the store is busy; nothing was written"))
 
     def outdate(self, key: bytes) -> None:
         """Another process has written the key, perhaps after the write that is under way here."""
-        if key_lock := self._key_locks.get(key):
-            key_lock.outdated = True
+        if (writes := self._by_key.get(key)) is not None:
+            writes[0].outdated = True
 
     async def close(self) -> None:
         """Give the writes under way their timeout to end."""
-        if self._tasks:
-            await asyncio.wait(self._tasks, timeout=self._timeout)
-        for task in self._tasks:
+        if self._pending:
+            self._drained = asyncio.Event()
+            with suppress(TimeoutError):
+                await asyncio.wait_for(self._drained.wait(), self._timeout)
+        for write in [each for writes in self._by_key.values() for each in reversed(writes)]:
+            self.give_up(write)
+        tasks = [trip.task for trip in self._trips if trip.task]
+        for task in tasks:
             task.cancel()
-        await asyncio.gather(*self._tasks, return_exceptions=True)
+        await asyncio.gather(*tasks, return_exceptions=True)
+
+    async def _write(self, key: bytes, entry: Entry | None, budget: float) -> bool:
+        ended, results = asyncio.Event(), list[Result]()
+
+        def on_result(result: Result, _: Entry | None) -> None:
+            results.append(result)
+            ended.set()
+
+        self.start(Write(key, entry, budget, on_result))
+        await ended.wait()
+        result = results.pop()
+        try:
+            if isinstance(result, Exception):
+                raise result
+            return result
+        finally:
+            del result  # an error's traceback has this frame
+
+    # From a write to the store.
+
+    def _ask(self, write: Write) -> None:
+        write.arrived_at = monotonic()
+        try:
+            handle = self._scheduler.new_ticket(self._store.node(write.key), Kind.WRITE)
+        except Exception as error:
+            asyncio.get_running_loop().call_soon(self._end, write, error)
+            return
+        write.handle = handle
+        handle.add(NO_DEADLINE, _ignore)
+        handle.when_turn(partial(self._take_turn, write, handle))
+
+    def _take_turn(self, write: Write, handle: TicketHandle) -> None:
+        if handle.dropped:
+            asyncio.get_running_loop().call_soon(self._end, write, Rejected("queue full"))
+            return
+        shares = self._store.pipelines and write.change is None
+        if not shares or (trip := self._boarding.get(handle.node)) is None:
+            trip = _Trip(handle.node, self._timeouts)
+            trip.task = asyncio.create_task(self._travel(trip))
+            self._trips.add(trip)
+            if shares:
+                self._boarding[trip.node] = trip
+        trip.writes.append(write)
+
+    async def _travel(self, trip: _Trip) -> None:
+        asked_at, writes = monotonic(), self._depart(trip)
+        results: Sequence[Result] = ()
+        try:
+            if writes and (change := writes[0].change):
+                results = [await self._update(writes[0], change)]
+            elif writes:
+                keys = [write.key for write in writes]
+                records = [_record(write.entry) for write in writes]
+                try:
+                    results = await self._store.write_many(keys, records)
+                finally:
+                    for key in keys:
+                        self.following.announce(key)
+        except asyncio.CancelledError:
+            results = [OutcomeUnknown("the write was cancelled")] * len(writes)
+        except Exception as error:
+            results = [error] * len(writes)
+        self._arrive(trip, results, asked_at)
+        del results  # an error's traceback has this frame
+
+    def _depart(self, trip: _Trip) -> list[Write]:
+        if self._boarding.get(trip.node) is trip:
+            del self._boarding[trip.node]
+        # Some may have timed out since they were granted.
+        trip.writes = [write for write in trip.writes if write.owner is not None]
+        for write in trip.writes:
+            write.sent, write.outdated = True, False
+        self.counters["store_writes"] += len(trip.writes)
+        trip.allow(self._timeout)
+        return trip.writes
+
+    async def _update(self, write: Write, change: Change) -> bool:
+        # Only the feed can tell that a value was changed, and changed back.
+        if write.has_cas and (caught_up := self.following.catch_up()):
+            await asyncio.shield(caught_up)
+        for _ in range(MAX_SWAP_ATTEMPTS):
+            applied, write.entry = await self._try_change(write.key, change)
+            if applied:
+                return True
+        raise StoreError("other writers kept changing the key; nothing was written")
 
     async def _try_change(self, key: bytes, change: Change) -> tuple[bool, Entry | None]:
-        asked_at = time.monotonic()
+        asked_at = monotonic()
         seen = await self._store.get(key)
-        old = None
-        if seen is not None:
-            old = self._cache.stamp(Entry.from_record(seen, asked_at), written=False)
-            old = self._cache.recognise(key, old)
+        old = None if seen is None else self._cache.entry_of(key, seen, asked_at)
         new = change(old)
         if new is old:
             return True, old
         if new is not None and new.cas == 0:
-            new = self._cache.stamp(new, written=True)
+            new = self._cache.stamp(new)
         if seen and old and new and new.expires_at == old.expires_at:
             record = Record(new.value, new.flags, seen.ttl)
             swap = self._store.swap(key, seen, record, keep_ttl=True)
         else:
-            swap = self._store.swap(key, seen, new and _record(new))
-        return await self._announced(key, swap), new
-
-    async def _announced(self, key: bytes, write: Awaitable[T]) -> T:
+            swap = self._store.swap(key, seen, _record(new))
         try:
-            return await write
+            return await swap, new
         finally:
             self.following.announce(key)
 
-    async def _write(self, key: bytes, send: _Send[T], budget: float, size: int) -> T:
-        if len(self._tasks) >= MAX_PENDING_WRITES or self._pending_bytes > MAX_PENDING_BYTES:
-            raise Rejected("queue full")
-        sent = asyncio.Event()
-        key_lock = self._key_locks.setdefault(key, _KeyLock())
-        task = asyncio.create_task(self._run(key, key_lock, send, budget, size, sent))
-        key_lock.writers += 1
-        self._pending_bytes += size
-        self._tasks.add(task)
-        task.add_done_callback(partial(self._ended, key, size))
+    # And back.
 
-        await asyncio.wait([task], timeout=self._timeout)
-        if task.done():
-            try:
-                return task.result()
-            finally:
-                del task  # an exception that it holds has this frame in its traceback
-        if not sent.is_set():
-            task.cancel()
-            raise StoreError("the store is busy; nothing was written")
-        self._invalidate(key)
-        raise OutcomeUnknown("the store timed out; the outcome is unknown")
+    def _arrive(self, trip: _Trip, results: Sequence[Result], asked_at: float) -> None:
+        seconds = monotonic() - asked_at
+        trip.end()
+        self._trips.remove(trip)
+        for place, write in enumerate(trip.writes):
+            write.seconds = seconds
+            self._latency.add(seconds)
+            self._settle(write, results[place], asked_at)
 
-    async def _run(
-        self,
-        key: bytes,
-        key_lock: _KeyLock,
-        send: _Send[T],
-        budget: float,
-        size: int,
-        sent: asyncio.Event,
-    ) -> T:
-        async with key_lock.lock:
-            handle = self._scheduler.new_ticket(self._store.node(key), Kind.WRITE)
-            arrival = Arrival(Kind.WRITE, size)
-            try:
-                handle.add(NO_DEADLINE, lambda _: None)
-                await handle.turn()
-                if handle.dropped:
-                    raise Rejected("queue full")
-                sent.set()
-                key_lock.outdated = False
-                self.counters["store_writes"] += 1
-                return await self._apply(key, handle, send, budget, arrival)
-            finally:
-                handle.release()
-                if self._observer:
-                    self._observer(arrival)
-
-    async def _apply(
-        self, key: bytes, handle: TicketHandle, send: _Send[T], budget: float, arrival: Arrival
-    ) -> T:
-        asked_at = time.monotonic()
-        loop = asyncio.get_running_loop()
-        timer = loop.call_later(self._timeout, handle.release, Outcome.TIMED_OUT)
-        try:
-            async with asyncio.timeout(self._timeout + MAX_STORE_SECONDS):
-                entry, result = await send()
-        except StoreBusy as refusal:
-            handle.release(Outcome.REFUSED, refusal.retry_after)
-            raise
-        except BaseException:
-            self._invalidate(key)
-            raise
-        finally:
-            timer.cancel()
-            arrival.service = time.monotonic() - asked_at
-            self._meter.store_latency[Kind.WRITE].add(arrival.service)
-        handle.release(Outcome.ANSWERED, arrival.service)
-        self._reads.outdate(key)
-        if self._key_locks[key].outdated:
-            self._cache.drop(key)
+    def _settle(self, write: Write, result: Result, asked_at: float) -> None:
+        handle = write.handle
+        assert handle is not None
+        if isinstance(result, StoreBusy):
+            handle.release(Outcome.REFUSED, result.retry_after)
+        elif isinstance(result, Exception):
+            self._invalidate(write.key)
         else:
-            await self._cache.written(key, entry, budget, asked_at)
-        return result
+            handle.release(Outcome.ANSWERED, write.seconds)
+            self._reads.outdate(write.key)
+            if write.outdated:
+                self._cache.drop(write.key)
+            elif noted := self._cache.written(write.key, write.entry, write.budget, asked_at):
+                noted.add_done_callback(partial(self._end_when_noted, write, result))
+                return
+        self._end(write, result)
+
+    def _end_when_noted(self, write: Write, result: Result, _: object) -> None:
+        self._end(write, result)
 
     def _invalidate(self, key: bytes) -> None:
         self._reads.outdate(key)
         self._cache.drop(key)
 
-    def _ended(self, key: bytes, size: int, task: "asyncio.Task[object]") -> None:
-        self._tasks.discard(task)
-        self._pending_bytes -= size
-        key_lock = self._key_locks[key]
-        key_lock.writers -= 1
-        if key_lock.writers == 0:
-            del self._key_locks[key]
-        if not task.cancelled():
-            task.exception()  # reported to the writer, unless that gave up long ago
+    def _end(self, write: Write, result: Result) -> None:
+        """Give up its ticket and its key, and tell its writer."""
+        if write.owner is None:
+            return
+        handle, write.handle, write.owner = write.handle, None, None
+        if handle is not None:
+            handle.when_turn(None)
+            if write.seconds is None or isinstance(result, Exception):
+                handle.release()
+            if self._observer is not None:
+                self._observer(Arrival(Kind.WRITE, write.size, write.arrived_at, write.seconds))
+        self._pending -= 1
+        self._pending_bytes -= write.size
+        writes = self._by_key[write.key]
+        had_key = writes[0] is write
+        writes.remove(write)
+        if not writes:
+            del self._by_key[write.key]
+        elif had_key:
+            self._ask(writes[0])
+        if self._drained is not None and not self._pending:
+            self._drained.set()
+        write.report(result)
 
 
-def _record(entry: Entry) -> Record | None:
+def _record(entry: Entry | None) -> Record | None:
     """Return the entry as a store takes it, or None if it has expired already."""
-    if entry.expires_at == math.inf:
+    if entry is None:
+        return None
+    if entry.expires_at == inf:
         return Record(entry.value, entry.flags)
-    ttl = entry.expires_at - time.monotonic()
+    ttl = entry.expires_at - monotonic()
     return Record(entry.value, entry.flags, ttl) if ttl > 0 else None
+
+
+def _ignore(verdict: object) -> None:
+    pass

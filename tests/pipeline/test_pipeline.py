@@ -62,4 +62,5 @@ async def test_pending_writes_are_bounded(monkeypatch):
         await pipeline.writes.put(b"b", Entry(b"v"), 1)
     pipeline.store.release()
     await held
-    assert (await pipeline.writes.put(b"b", Entry(b"v"), 1)).value == b"v"
+    await pipeline.writes.put(b"b", Entry(b"v"), 1)
+    assert pipeline.store.peek(b"b").value == b"v"
