@@ -12,8 +12,7 @@ from random import Random
 
 from microfuge.bench.simulator.pisces import Skew, Step
 from microfuge.dataserver.cluster.controller.controller import REPLICAS
-from microfuge.dataserver.cluster.policy.demand import Layout, NodeLoad, Use
-from microfuge.dataserver.cluster.policy.planner import PERIOD_SECONDS
+from microfuge.dataserver.cluster.policy.demand import PERIOD_SECONDS, Layout, NodeLoad, Use
 from microfuge.dataserver.policy.fair_queue import FairQueue, Flow, Share
 from microfuge.dataserver.policy.provision import TenantQuota
 from microfuge.dataserver.server.dispatcher import QUANTUM_SECONDS
@@ -63,7 +62,7 @@ class _Node:
             for name, each in counts.items()
         }
         queued = {name: len(flow.owner) for name, flow in self.flows.items() if flow.owner}
-        return NodeLoad(self.capacity, reads, {}, queued)
+        return NodeLoad.of(self.capacity, reads, {}, queued)
 
 
 class SimulatedCluster:
@@ -121,7 +120,8 @@ class SimulatedCluster:
         loads = {name: node.report() for name, node in self._nodes.items()}
         divided = self.planner.divide(self._terms, loads, self.layout, PERIOD_SECONDS)
         for name, node in self._nodes.items():
-            shares = {node.flows[t]: Share(terms.weight) for t, terms in divided[name].items()}
+            weights = zip(self._terms, divided[name].quotas[0].tolist(), strict=True)
+            shares = {node.flows[tenant]: Share(weight) for tenant, weight in weights}
             node.queue.set_shares(shares, self.now)
         self.copies += sum(
             len({*self._target[p]} - {*nodes}) for p, nodes in enumerate(self.layout)

@@ -2,7 +2,6 @@
 
 import itertools
 import time
-from collections import Counter, defaultdict
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
@@ -10,14 +9,16 @@ from random import Random
 from statistics import median
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from microfuge.bench.simulator.cluster import Reader, SimulatedCluster
 from microfuge.bench.simulator.pisces import STEPS, Skew
 from microfuge.dataserver.cluster import state
 from microfuge.dataserver.cluster.controller.controller import REPLICAS
 from microfuge.dataserver.cluster.controller.sharing import Sharing
 from microfuge.dataserver.cluster.etcd.client import Entry
-from microfuge.dataserver.cluster.policy.demand import Layout, Use
-from microfuge.dataserver.cluster.policy.planner import PERIOD_SECONDS, Planner
+from microfuge.dataserver.cluster.policy.demand import PERIOD_SECONDS, Layout, Use
+from microfuge.dataserver.cluster.policy.planner import Planner
 from microfuge.dataserver.policy.provision import TenantQuota
 from microfuge.report.model import Report, Table
 from microfuge.report.spread import min_max_ratio, spread
@@ -111,11 +112,12 @@ def round_study(sizes: Sequence[Size], rounds: int, seed: int) -> Report:
     for size in sizes:
         runs = _time_rounds(size, rounds, seed)
         seconds = [each["seconds"] for each in runs]
-        swaps, report_bytes = (median(each[x] for each in runs) for x in ("swaps", "report_bytes"))
+        read, written = (median(each[x] for each in runs) for x in ("report_bytes", "share_bytes"))
         name = "{:,} tenants, {:,} nodes, {:,} partitions".format(*size)
-        rows.append([name, spread(seconds, ".3f"), f"{swaps:,.0f}", f"{report_bytes / 1024:,.0f}"])
+        rows.append([name, spread(seconds, ".3f"), f"{read / 1024:,.0f}", f"{written / 1024:,.0f}"])
         report.data[name] = runs
-    report.tables.append(Table(f"Over {rounds} rounds", ["", "seconds", "swaps", "KB read"], rows))
+    columns = ["", "seconds", "KB read", "KB written"]
+    report.tables.append(Table(f"Over {rounds} rounds", columns, rows))
     return report
 
 
@@ -143,12 +145,12 @@ def _time_rounds(size: Size, rounds: int, seed: int) -> list[dict[str, float]]:
             skews = {name: Skew(range(size.partitions), size.partitions, random) for name in rates}
         entries = simulated_entries(layout, nodes, rates, skews, random)
         started_at = time.perf_counter()
-        sharing.round(entries, PERIOD_SECONDS)
+        shares = sharing.round(entries, PERIOD_SECONDS)
         layout = sharing.planner.place(layout, nodes, REPLICAS)
         runs.append(
             {
                 "seconds": time.perf_counter() - started_at,
-                "swaps": sharing.planner.allocator.swaps,
+                "share_bytes": sum(map(len, shares.values())),
                 "report_bytes": sum(len(entry.value) for entry in entries.values()),
             }
         )
@@ -161,28 +163,27 @@ def simulated_entries(
     rates: dict[str, float],
     skews: dict[str, Skew[int]],
     random: Random,
-    seconds: float = PERIOD_SECONDS,
 ) -> dict[str, Entry]:
-    """The map, and reports whose counts vary as Poisson's would, near enough."""
+    """The map, and reports whose counts vary as Poisson's do."""
+    means = np.zeros((len(skews), len(layout)))
+    for row, (name, skew) in zip(means, skews.items(), strict=True):
+        row[skew] = np.array(skew.weights) * rates[name] * PERIOD_SECONDS / sum(skew.weights)
+    means /= [len(holders) for holders in layout]
+    generator = np.random.default_rng(random.getrandbits(64))
     reads: dict[str, dict[str, Use]] = {node: {} for node in nodes}
-    for name, skew in skews.items():
-        counts: dict[str, Counter[int]] = defaultdict(Counter)
-        scale = rates[name] * seconds / sum(skew.weights)
-        for partition, weight in zip(skew, skew.weights, strict=True):
-            mean = scale * weight / len(layout[partition])
-            for node in layout[partition]:
-                if (count := int(random.gauss(mean, mean**0.5) + random.random())) > 0:
-                    counts[node][partition] = count
-        for node, each in counts.items():
-            by_partition = {p: state.rounded(n / seconds) for p, n in each.items()}
-            reads[node][name] = Use(by_partition, 1, 1, 2 / ROUND_CAPACITY)
+    for node in nodes:
+        held = [partition for partition, holders in enumerate(layout) if node in holders]
+        drawn = generator.poisson(means[:, held]) / PERIOD_SECONDS
+        for name, each in zip(skews, drawn.tolist(), strict=True):
+            if by_partition := {p: rate for p, rate in zip(held, each, strict=True) if rate}:
+                reads[node][name] = Use(by_partition, 1, 1, 2 / ROUND_CAPACITY)
     documents: dict[str, state.Document] = {
         state.REPORTS + node: state.Report(
             capacity=ROUND_CAPACITY,
             reads=uses,
             writes={},
             queued={name: random.randrange(16) for name in uses},
-        )
+        ).for_reader(state.PROTOCOL)
         for node, uses in reads.items()
     }
     documents[state.MAP] = state.ClusterMap(
@@ -190,6 +191,7 @@ def simulated_entries(
         serial=1,
         replicas=REPLICAS,
         nodes=dict.fromkeys(nodes, state.NodeInfo("", True)),
+        protocols=dict.fromkeys(nodes, state.PROTOCOL),
         partitions=tuple(state.Partition(1, tuple(each)) for each in layout),
     )
     return {name: Entry(document.encode(), 1, 1) for name, document in documents.items()}

@@ -6,7 +6,10 @@ from collections.abc import Mapping, Sequence
 from random import Random
 from typing import Any, NamedTuple, TypeVar
 
-from microfuge.dataserver.cluster.policy.planner import ByTenantAndNode, Planner
+import numpy as np
+
+from microfuge.dataserver.cluster.policy.arrays import Floats
+from microfuge.dataserver.cluster.policy.planner import Planner
 from microfuge.dataserver.cluster.policy.windows import Windows
 
 ZIPF_EXPONENT = 0.99
@@ -22,9 +25,9 @@ class OneCopy(Planner):
 
 class FixedWeights(OneCopy):
     def local_weights(
-        self, weights: Mapping[str, float], asked: ByTenantAndNode, spare: Mapping[str, float]
-    ) -> ByTenantAndNode:
-        return {name: dict.fromkeys(spare, weight) for name, weight in weights.items()}
+        self, weights: Mapping[str, float], asked: Floats, spare: Mapping[str, float]
+    ) -> Floats:
+        return np.array([[weight] * len(spare) for weight in weights.values()], float)
 
 
 class FixedLayout(FixedWeights):

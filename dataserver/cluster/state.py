@@ -22,14 +22,18 @@ from typing import Literal, NamedTuple, Self
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from microfuge.core.errors import StoreError
+from microfuge.dataserver.cluster import packing
 from microfuge.dataserver.cluster.etcd.client import Entry
-from microfuge.dataserver.cluster.policy.demand import Space, Use
+from microfuge.dataserver.cluster.policy.demand import NodeLoad, Space, Use
 from microfuge.dataserver.policy.provision import TenantQuota
 from microfuge.dataserver.wire import CORRUPT, FAILING
 
 VERSION = 1
 PROTOCOL = 2
-"""What a node or a controller can do. From 2 on, they scrub and keep track of outdated copies."""
+"""What a node or a controller can do. From 2 on, they scrub, keep track of outdated copies, and
+read what is packed."""
+PACKED_TENANTS = 100
+"""Reports and shares of fewer tenants are small, and stay as every release can read them."""
 MAP, CONTROLLER, FOUNDER, QUOTAS = "map", "controller", "founder", "quotas"
 NODES, MEMBERS, REPORTS = "nodes/", "members/", "reports/"
 SHARES, DRAINING = "shares/", "draining/"
@@ -45,6 +49,11 @@ FENCE_SECONDS = READ_SECONDS * 1.05
 
 def partition_of(tenant: str, key: bytes, count: int) -> int:
     return zlib.crc32(key, zlib.crc32(tenant.encode())) % count
+
+
+def is_packed(tenants: int, protocol: int) -> bool:
+    """Whether to pack a report or shares of this many tenants, for a reader of this protocol."""
+    return tenants >= PACKED_TENANTS and protocol >= PROTOCOL
 
 
 def rounded(figure: float) -> float:
@@ -175,8 +184,13 @@ class Shares(Document):
     tenants: dict[str, TenantQuota]
     spare: float = 0
     """The VOPs a second that these weights share out."""
-    period: float | None = None
-    """The seconds between the reports that the controller wants."""
+    packed: str | None = None
+    """In place of `tenants`: see `packing`."""
+    protocol: int = 1
+    """The controller's."""
+
+    def quotas(self) -> dict[str, TenantQuota]:
+        return self.tenants if self.packed is None else packing.unpack_quotas(self.packed)
 
 
 class Elected(Document):
@@ -211,13 +225,27 @@ class Member(Document):
 
 
 class Report(Document):
-    """As the planner's `NodeLoad`."""
+    """A node's latest period. The planner's `NodeLoad` says what the figures are."""
 
     capacity: float
     reads: dict[str, Use]
     writes: dict[str, Use]
     queued: dict[str, float]
     space: Space | None = None
+    packed: str | None = None
+    """In place of `reads`, `writes` and `queued`: see `packing`."""
+
+    def load(self) -> NodeLoad:
+        if self.packed is None:
+            return NodeLoad.of(self.capacity, self.reads, self.writes, self.queued)
+        return packing.unpack_load(self.packed, self.capacity)
+
+    def for_reader(self, protocol: int) -> Self:
+        """Packed, if it is large and a controller of this protocol can read that."""
+        if not is_packed(len(self.reads.keys() | self.writes.keys()), protocol):
+            return self
+        packed = packing.pack_load(self.load())
+        return self.model_copy(update={"reads": {}, "writes": {}, "queued": {}, "packed": packed})
 
 
 class Draining(Document):

@@ -72,7 +72,7 @@ class Metric(enum.Enum):
     DATASERVER_SCRUBBED_RECORDS_TOTAL = "Records that a node compared with their other replicas."
 
     CONTROLLER_ELECTED = "1 for the controller in charge, and 0 for one that stands by."
-    CONTROLLER_ROUND_SECONDS = "How long the latest round took to plan the shares."
+    CONTROLLER_ROUND_SECONDS = "How long the latest round took to plan the shares and write them."
     CONTROLLER_COMPACTION_FAILED = "1 if etcd refused the latest request to drop its history."
     CLUSTER_PARTITIONS = "Partitions by state: whole, moving, short of replicas or unavailable."
     CLUSTER_NODE_UP = "1 while the node holds its lease."

@@ -2,13 +2,13 @@
 
 import asyncio
 from collections import defaultdict
-from collections.abc import AsyncIterator, Mapping
+from collections.abc import AsyncIterator
 from typing import Any
 
 from microfuge.core.errors import SettingsError, StoreError
 from microfuge.dataserver.cluster import state
 from microfuge.dataserver.cluster.etcd.client import Entry, Etcd, EtcdError, Put, unchanged_since
-from microfuge.dataserver.cluster.policy.demand import Use
+from microfuge.dataserver.cluster.policy.demand import NodeLoad
 from microfuge.dataserver.cluster.state import ClusterMap, Draining
 
 POLL_SECONDS = 0.2
@@ -71,11 +71,11 @@ class Survey:
         }
 
     def _node(self, node: str) -> dict[str, Any]:
-        shares = self.shares[node].tenants if node in self.shares else {}
+        shares = self.shares[node].quotas() if node in self.shares else {}
         weights = sum(terms.weight for terms in shares.values())
         report = self.reports.get(node)
         space = report.space if report else None
-        gets, puts = (_units(report.reads), _units(report.writes)) if report else ({}, {})
+        gets, puts = _units(report.load()) if report else ({}, {})
         return {
             "address": self.map.nodes[node].address,
             "up": node in self.live,
@@ -111,8 +111,9 @@ class Survey:
         return totals
 
 
-def _units(uses: Mapping[str, Use]) -> dict[str, float]:
-    return {name: sum(use.rates.values()) * use.units for name, use in uses.items()}
+def _units(load: NodeLoad) -> list[dict[str, float]]:
+    """Each tenant's normalised gets a second, and its puts."""
+    return [dict(zip(load.tenants, x.unit_rates(), strict=True)) for x in (load.reads, load.writes)]
 
 
 async def start_drain(etcd: Etcd, which: str, lost: bool = False) -> str:

@@ -70,9 +70,7 @@ class Controller:
             self._check(ClusterMap.at(state.MAP, self._mirror.entries))
             cleanup.push_async_callback(self._resign)
             tasks = await cleanup.enter_async_context(Tasks())
-            for job in (self._mirror.follow, self._stand, self._rule):
-                tasks.keep(job)
-            for job in (self._publisher.read, self._publisher.plan, self._publisher.publish):
+            for job in (self._mirror.follow, self._stand, self._rule, self._publisher.run):
                 tasks.keep(job)
             if self._settings.compact:
                 tasks.keep(lambda: self._history.run(lambda: self.elected))

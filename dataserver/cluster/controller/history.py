@@ -13,7 +13,7 @@ from microfuge.dataserver.cluster.etcd.client import Entry, Etcd, EtcdError
 from microfuge.dataserver.cluster.tasks import Trouble
 
 STEP_SECONDS = 300.0
-STEP_BYTES = 64 << 20
+STEP_BYTES = 16 << 20
 """Whichever comes first. etcd's quota is 2 GB unless it is raised."""
 
 

@@ -25,7 +25,7 @@ from microfuge.dataserver.cluster.node.purging import Purger
 from microfuge.dataserver.cluster.node.replicas import Replicas
 from microfuge.dataserver.cluster.node.requests import Requests
 from microfuge.dataserver.cluster.node.session import ClusterSession
-from microfuge.dataserver.cluster.policy import planner
+from microfuge.dataserver.cluster.policy import demand
 from microfuge.dataserver.cluster.replication import scrub
 from microfuge.dataserver.cluster.replication.local import LocalReplicas
 from microfuge.dataserver.cluster.replication.peers import Credentials
@@ -75,7 +75,7 @@ class ClusterServer(DataServer):
         _check_address(settings)
         self._token, self._tls = token, _peer_tls(settings)
         self._unsaved = asyncio.Event()
-        self._period: float | None = None
+        self._controller_protocol = 1
 
     async def __aenter__(self) -> Self:
         own, tasks = self._settings.cluster, Tasks()
@@ -159,16 +159,16 @@ class ClusterServer(DataServer):
         """The controller's terms come before our own."""
         with Trouble():
             shares = state.Shares.at(state.SHARES + self.identity.node, self._shares.entries)
-            self._period = shares.period if shares else None
-            self.node.set_terms(terms_of(self._settings) | (shares.tenants if shares else {}))
+            self._controller_protocol = shares.protocol if shares else 1
+            self.node.set_terms(terms_of(self._settings) | (shares.quotas() if shares else {}))
 
     async def _report(self) -> None:
         trouble = Trouble()
         while True:
             with trouble:
-                space = await self._health.space()
-                await self._membership.report(self._requests.meter.take_report(space))
-            await asyncio.sleep(self._period or planner.PERIOD_SECONDS)
+                report = self._requests.meter.take_report(await self._health.space())
+                await self._membership.report(report.for_reader(self._controller_protocol))
+            await asyncio.sleep(demand.PERIOD_SECONDS)
 
     async def _leave(self) -> None:
         """Finish our writes, and send clients elsewhere until the map does."""

@@ -6,10 +6,11 @@ Pisces's fair-share demand.
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import islice
 from typing import NamedTuple
 
-from microfuge.dataserver.cluster.policy.rates import Rates
-
+PERIOD_SECONDS = 2.0
+"""Between a node's reports, and between the controller's rounds."""
 HEADROOM = 2.0
 """A tenant is taken to want at most this many times what it gets."""
 
@@ -30,13 +31,65 @@ class Use(NamedTuple):
     """The share of the node's floor that it takes to reserve one normalised request a second."""
 
 
+UNUSED = Use({}, 0.0, 0.0, 0.0)
+
+
+class Uses(NamedTuple):
+    """A `Use` for each of a node's tenants, as columns, which are quick to decode and to sum."""
+
+    vops: Sequence[float]
+    units: Sequence[float]
+    booking: Sequence[float]
+    lengths: Sequence[int]
+    """How many of the `partitions` and `rates` are each tenant's."""
+    partitions: Sequence[int]
+    rates: Sequence[float]
+
+    @classmethod
+    def of(cls, uses: Sequence[Use]) -> "Uses":
+        return cls(
+            [use.vops for use in uses],
+            [use.units for use in uses],
+            [use.booking for use in uses],
+            [len(use.rates) for use in uses],
+            [partition for use in uses for partition in use.rates],
+            [rate for use in uses for rate in use.rates.values()],
+        )
+
+    def fit(self, tenants: int) -> bool:
+        """Whether the columns are as long as they should be for this many tenants."""
+        return len(self.vops) == len(self.units) == len(self.booking) == len(
+            self.lengths
+        ) == tenants and sum(self.lengths) == len(self.partitions) == len(self.rates)
+
+    def unit_rates(self) -> list[float]:
+        """Each tenant's normalised requests a second."""
+        rates = iter(self.rates)
+        return [sum(islice(rates, n)) * x for n, x in zip(self.lengths, self.units, strict=True)]
+
+
 class NodeLoad(NamedTuple):
+    """One node's period, with a place in each column for each of `tenants`."""
+
     capacity: float
     """VOPs a second."""
-    reads: Mapping[str, Use]
-    writes: Mapping[str, Use]
-    queued: Mapping[str, float]
+    tenants: Sequence[str]
+    reads: Uses
+    writes: Uses
+    queued: Sequence[float]
     """The VOPs that each tenant has waiting for its turn."""
+
+    @classmethod
+    def of(
+        cls,
+        capacity: float,
+        reads: Mapping[str, Use],
+        writes: Mapping[str, Use],
+        queued: Mapping[str, float],
+    ) -> "NodeLoad":
+        names = list({**reads, **writes, **queued})
+        read, written = (Uses.of([x.get(n, UNUSED) for n in names]) for x in (reads, writes))
+        return cls(capacity, names, read, written, [queued.get(name, 0.0) for name in names])
 
 
 class Space(NamedTuple):
@@ -48,68 +101,14 @@ class Space(NamedTuple):
     """By partition."""
 
 
-class Traffic:
-    """A tenant's reads, or its writes."""
-
-    def __init__(self) -> None:
-        self._vops, self._units = Rates(), Rates()
-        self.unit_vops = self.unit_booking = 0.0
-        """What a normalised request costs, and the capacity that reserving one takes."""
-
-    @property
-    def vops(self) -> dict[int, float]:
-        """A second, by partition. For writes, this is what each replica spends."""
-        return self._vops.rates
-
-    @property
-    def units(self) -> dict[int, float]:
-        """Normalised requests a second, by partition. Known only while they are reserved."""
-        return self._units.rates
-
-    def add(self, uses: Sequence[tuple[Use, float]], seconds: float, reserved: bool) -> None:
-        """Take a period's use of each node, with that node's capacity."""
-        by_vops: dict[int, float] = {}
-        by_units: dict[int, float] = {}
-        requests = all_vops = all_units = all_booking = 0.0
-        for (rates, vops, units, booking), capacity in uses:
-            total = 1e-9  # A node that has served nothing has a guess, which counts if all have.
-            for partition, rate in rates.items():
-                by_vops[partition] = by_vops.get(partition, 0.0) + rate * vops
-                total += rate
-            if reserved:
-                for partition, rate in rates.items():
-                    by_units[partition] = by_units.get(partition, 0.0) + rate * units
-            requests += total
-            all_vops += total * vops
-            all_units += total * units
-            all_booking += total * units * booking * capacity
-        if requests:
-            self.unit_vops, self.unit_booking = all_vops / all_units, all_booking / all_units
-        units = all_units / requests if requests else 1
-        self._vops.add(by_vops, seconds, units * self.unit_vops or 1)
-        self._units.add(by_units, seconds, units)
-
-
-class ClusterDemand(NamedTuple):
-    reads: Traffic
-    writes: Traffic
-
-    def total(self, layout: Layout) -> float:
-        """VOPs a second, on all nodes."""
-        written = sum(vops * len(layout[p]) for p, vops in self.writes.vops.items())
-        return sum(self.reads.vops.values()) + written
-
-
 def max_min_shares(
-    wants: Mapping[str, float], weights: Mapping[str, float], capacity: float
-) -> dict[str, float]:
+    wants: Sequence[float], weights: Sequence[float], capacity: float
+) -> list[float]:
     """Share by weight, and pass what one tenant does not want on to the others."""
-    shares = {}
-    order = sorted(wants, key=lambda name: wants[name] / weights[name])
-    weight_left = sum(weights[name] for name in order)
-    for name in order:
-        weight = weights[name]
-        shares[name] = min(wants[name], max(capacity, 0) * weight / max(weight_left, weight))
-        capacity -= shares[name]
+    shares, weight_left = [0.0] * len(wants), sum(weights)
+    for tenant in sorted(range(len(wants)), key=lambda each: wants[each] / weights[each]):
+        weight = weights[tenant]
+        shares[tenant] = min(wants[tenant], max(capacity, 0) * weight / max(weight_left, weight))
+        capacity -= shares[tenant]
         weight_left -= weight
     return shares

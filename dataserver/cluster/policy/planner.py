@@ -5,29 +5,33 @@ node's fair-share demand has been over its capacity, or its reservations over it
 that is shorter the further over it is. What replica selection can even out moves nothing.
 """
 
-from collections import defaultdict
 from collections.abc import Collection, Mapping
+from typing import NamedTuple
 
-from microfuge.dataserver.cluster.policy import routing
+import numpy as np
+
+from microfuge.dataserver.cluster.policy import reservations, routing
+from microfuge.dataserver.cluster.policy.arrays import (
+    UNKNOWN,
+    Floats,
+    Indexes,
+    numbered,
+    numbers_of,
+    ratio,
+)
 from microfuge.dataserver.cluster.policy.demand import (
     HEADROOM,
-    ClusterDemand,
     Layout,
     NodeLoad,
     Space,
-    Traffic,
-    Use,
     max_min_shares,
 )
 from microfuge.dataserver.cluster.policy.placement import PartitionLoad, Placement, pressure
-from microfuge.dataserver.cluster.policy.reservations import Divider, parts
+from microfuge.dataserver.cluster.policy.traffic import Traffic
 from microfuge.dataserver.cluster.policy.weights import WeightAllocator
 from microfuge.dataserver.policy.fair_queue import LEAST_WEIGHT
 from microfuge.dataserver.policy.provision import LEAST_SPARE, TenantQuota
 
-PERIOD_SECONDS = 2.0
-SHARES_A_SECOND = 20_000
-"""Of one tenant on one node. Planning so many takes about half of a core."""
 PATIENCE_SECONDS = 2.0
 """Pressure above `CALM`, times how long it lasts: 40 s when just over, and 4 s at 1.45."""
 CALM = 0.95
@@ -40,12 +44,14 @@ DRAIN_SECONDS = 8.0
 A light tenant's few requests give a rough shape, and its queues show where that is too low.
 """
 
-ByTenantAndNode = Mapping[str, Mapping[str, float]]
 
+class NodeTerms(NamedTuple):
+    """What a round gives one node."""
 
-def period_of(tenants: int, nodes: int) -> float:
-    """The seconds between rounds, and between a node's reports. A large cluster takes more."""
-    return max(PERIOD_SECONDS, tenants * nodes / SHARES_A_SECOND)
+    quotas: Floats
+    """A row for each field of `TenantQuota`, and a column for each tenant."""
+    spare: float
+    """The VOPs a second that reservations leave, to be shared by weight."""
 
 
 class Planner:
@@ -54,12 +60,11 @@ class Planner:
     extra_replicas = EXTRA_REPLICAS
 
     def __init__(self) -> None:
-        self.allocator = WeightAllocator()
-        self.spare: dict[str, float] = {}
-        """The VOPs a second that reservations leave on each node, to be shared by weight."""
         self.spaces: Mapping[str, Space] = {}
         """Of the nodes that report their disks."""
-        self._demands: dict[str, ClusterDemand] = {}
+        self._allocator = WeightAllocator()
+        self._tenants: dict[str, int] = {}
+        self._reads, self._writes = Traffic(0, 0), Traffic(0, 0)
         self._capacities: dict[str, float] = {}
         self._loads: list[PartitionLoad] = []
         self._strain: dict[str, float] = {}
@@ -72,59 +77,52 @@ class Planner:
         loads: Mapping[str, NodeLoad],
         layout: Layout,
         seconds: float,
-    ) -> dict[str, dict[str, TenantQuota]]:
+    ) -> dict[str, NodeTerms]:
         """Take a period's reports, and the replicas now serving. Return each node's terms."""
         layout = [[node for node in nodes if node in loads] for nodes in layout]
         # A share on a node that holds nothing would be a share of nothing.
         serving = sorted({node for nodes in layout for node in nodes})
         self._capacities = {node: load.capacity for node, load in loads.items()}
-        capacities = {node: self._capacities[node] for node in serving}
-        self._observe(tenants, loads, seconds)
+        self._untidy_seconds += seconds
+        self._follow_tenants(tenants, len(layout))
+        rows = {node: numbers_of(load.tenants, self._tenants) for node, load in loads.items()}
+        quotas = np.array(list(tenants.values()), float).reshape(-1, len(TenantQuota._fields)).T
+        (_, gets, puts), reads, writes = quotas, self._reads, self._writes
+        reads.add(((x.reads, rows[n], x.capacity) for n, x in loads.items()), seconds, gets > 0)
+        writes.add(((x.writes, rows[n], x.capacity) for n, x in loads.items()), seconds, puts > 0)
         if not serving or not tenants:
             return {}
-        self._loads = self._fair_share_loads(tenants, layout, sum(capacities.values()))
-        reads, writes, *_ = zip(*self._loads, strict=True)
-        routes = routing.balanced(layout, reads, writes, capacities)
-        self._note_pressures(routes, capacities, seconds)
 
-        divider, spare = Divider(layout), dict(capacities)
-        asked, gets, puts = {}, {}, {}
-        for name, (read, written) in self._demands.items():
-            asked[name] = routes.by_node(read.vops, written.vops)
-            gets[name] = divider.divide(tenants[name].reserved_gets, read, write=False)
-            puts[name] = divider.divide(tenants[name].reserved_puts, written, write=True)
-            for node in gets[name] or puts[name]:
-                reserved = gets[name].get(node, 0) * read.unit_vops
-                reserved += puts[name].get(node, 0) * written.unit_vops
-                spare[node] -= min(reserved, asked[name].get(node, 0))
-        for node in serving:
-            for name in loads[node].queued.keys() & asked.keys():
-                asked[name][node] += loads[node].queued[name] / DRAIN_SECONDS
-        self.spare = spare = {n: max(spare[n], LEAST_SPARE * capacities[n]) for n in serving}
+        capacities = np.array([self._capacities[node] for node in serving], float)
+        replicas = routing.replicas_of(layout, serving)
+        scales = self._fair_scales(quotas, replicas.sum(axis=1), capacities.sum())
+        fair = scales @ reads.vops, scales @ writes.vops
+        gets, puts = reservations.by_partition(gets, reads), reservations.by_partition(puts, writes)
+        booked = reads.unit_booking @ gets, writes.unit_booking @ puts
+        self._loads = [PartitionLoad(*each) for each in np.array([*fair, *booked]).T.tolist()]
+        routes, even = routing.balanced(replicas, *fair, capacities), routing.splits(replicas)
+        by_node = fair[0] @ routes + fair[1] @ replicas, booked[0] @ even + booked[1] @ replicas
+        self._note_pressures(serving, *by_node, seconds)
+
+        # From here on, the columns are nodes and not partitions.
+        asked = reads.vops @ routes + writes.vops @ replicas
+        gets, puts = gets @ even, puts @ replicas
+        reserved = gets * reads.unit_vops[:, None] + puts * writes.unit_vops[:, None]
+        left = capacities - np.minimum(reserved, asked).sum(axis=0)
+        spare = dict(zip(serving, np.maximum(left, LEAST_SPARE * capacities).tolist(), strict=True))
+        for column, node in enumerate(serving):
+            asked[:, column] += self._queued(loads[node], rows[node]) / DRAIN_SECONDS
         weights = self.local_weights({name: t.weight for name, t in tenants.items()}, asked, spare)
-        return {
-            node: {
-                name: TenantQuota(
-                    weights[name][node], gets[name].get(node, 0), puts[name].get(node, 0)
-                )
-                for name in tenants
-            }
-            for node in serving
-        }
+        local = np.array([weights, gets, puts])
+        return {node: NodeTerms(local[..., n], spare[node]) for n, node in enumerate(serving)}
 
     def local_weights(
-        self, weights: Mapping[str, float], asked: ByTenantAndNode, spare: Mapping[str, float]
-    ) -> ByTenantAndNode:
-        """On every node they add up to what the global weights do."""
-        self.allocator.allocate(weights, asked, spare)
-        total = sum(weights.values())
-        return {
-            name: {
-                node: max(share * total / spare[node], LEAST_WEIGHT)
-                for node, share in shares.items()
-            }
-            for name, shares in self.allocator.shares.items()
-        }
+        self, weights: Mapping[str, float], asked: Floats, spare: Mapping[str, float]
+    ) -> Floats:
+        """By tenant and node. On every node they add up to what the global weights do."""
+        shares = self._allocator.allocate(weights, asked, spare)
+        local: Floats = shares * sum(weights.values()) / np.fromiter(spare.values(), float)
+        return local.clip(min=LEAST_WEIGHT)
 
     def place(self, layout: Layout, nodes: Collection[str], replicas: int) -> list[tuple[str, ...]]:
         """Take the layout last aimed at, and return the one to aim at, on these nodes alone."""
@@ -153,68 +151,38 @@ class Planner:
         strain = self._strain
         return list(strain) if max(strain.values(), default=0) >= PATIENCE_SECONDS else []
 
-    def _observe(
-        self, tenants: Mapping[str, TenantQuota], loads: Mapping[str, NodeLoad], seconds: float
-    ) -> None:
-        self._untidy_seconds += seconds
-        reads: dict[str, list[tuple[Use, float]]] = defaultdict(list)
-        writes: dict[str, list[tuple[Use, float]]] = defaultdict(list)
-        for load in loads.values():
-            for uses, by_tenant in ((reads, load.reads), (writes, load.writes)):
-                for name, use in by_tenant.items():
-                    uses[name].append((use, load.capacity))
-        known = self._demands
-        self._demands = {
-            name: known.get(name) or ClusterDemand(Traffic(), Traffic()) for name in tenants
-        }
-        for name, demand in self._demands.items():
-            demand.reads.add(reads[name], seconds, bool(tenants[name].reserved_gets))
-            demand.writes.add(writes[name], seconds, bool(tenants[name].reserved_puts))
+    def _follow_tenants(self, tenants: Collection[str], partitions: int) -> None:
+        """Give each tenant the row of its place in `tenants`, and keep what is known of it."""
+        if partitions != self._reads.vops.shape[1]:
+            self._tenants = {}
+            self._reads, self._writes = Traffic(0, partitions), Traffic(0, partitions)
+        if list(tenants) != list(self._tenants):
+            for traffic in (self._reads, self._writes):
+                traffic.keep(numbers_of(tenants, self._tenants))
+            self._tenants = numbered(tenants)
 
-    def _fair_share_loads(
-        self, tenants: Mapping[str, TenantQuota], layout: Layout, capacity: float
-    ) -> list[PartitionLoad]:
-        totals = {name: demand.total(layout) for name, demand in self._demands.items()}
-        copies = sum(map(len, layout)) / len(layout)
-        reserved = {}
-        for name, (reads, writes) in self._demands.items():
-            _, gets, puts = tenants[name]
-            vops = gets * reads.unit_vops + puts * writes.unit_vops * copies
-            reserved[name] = min(vops, totals[name])
-        shares = max_min_shares(
-            {name: HEADROOM * total - reserved[name] for name, total in totals.items()},
-            {name: terms.weight for name, terms in tenants.items()},
-            capacity - sum(reserved.values()),
-        )
-        used, booked = ([[0.0] * len(layout) for _ in range(2)] for _ in range(2))
-        booked_evenly = [0.0, 0.0]
-        for name, demand in self._demands.items():
-            scale = totals[name] and (shares[name] + reserved[name]) / totals[name]
-            for write, (traffic, rate) in enumerate(zip(demand, tenants[name][1:], strict=True)):
-                for partition, vops in traffic.vops.items():
-                    used[write][partition] += scale * vops
-                if booking := rate * traffic.unit_booking:
-                    busy, rest = parts(traffic)
-                    booked_evenly[write] += booking * rest / len(layout)
-                    for partition, part in busy.items():
-                        booked[write][partition] += booking * part
-        return [
-            PartitionLoad(reads, writes, gets + booked_evenly[False], puts + booked_evenly[True])
-            for reads, writes, gets, puts in zip(*used, *booked, strict=True)
-        ]
+    def _queued(self, load: NodeLoad, rows: Indexes) -> Floats:
+        queued = np.zeros(len(self._tenants) + 1)
+        queued[rows] = load.queued
+        return queued[:UNKNOWN]
+
+    def _fair_scales(self, quotas: Floats, copies: Floats, capacity: float) -> Floats:
+        """Each tenant's fair-share demand, as a multiple of what it now uses."""
+        (weights, gets, puts), reads, writes = quotas, self._reads, self._writes
+        totals = reads.vops.sum(axis=1) + writes.vops @ copies
+        reserved = gets * reads.unit_vops + puts * writes.unit_vops * copies.mean()
+        reserved = np.minimum(reserved, totals)
+        wants = HEADROOM * totals - reserved
+        shares = max_min_shares(wants.tolist(), weights.tolist(), capacity - reserved.sum())
+        return ratio(shares + reserved, totals)
 
     def _note_pressures(
-        self, routes: routing.Routing, capacities: Mapping[str, float], seconds: float
+        self, nodes: list[str], loads: Floats, booked: Floats, seconds: float
     ) -> None:
-        reads, writes, gets, puts = (dict(enumerate(x)) for x in zip(*self._loads, strict=True))
-        loads = routes.by_node(reads, writes)
-        booked = routing.Routing(routes.layout).by_node(gets, puts)
-        pressures = {
-            node: pressure(loads[node], booked[node], capacity)
-            for node, capacity in capacities.items()
-        }
+        capacities = [self._capacities[node] for node in nodes]
+        pressures = map(pressure, loads.tolist(), booked.tolist(), capacities)
         self._strain = {
             node: self._strain.get(node, 0.0) + (each - CALM) * seconds
-            for node, each in pressures.items()
+            for node, each in zip(nodes, pressures, strict=True)
             if each > 1
         }

@@ -5,8 +5,8 @@ partition its part of the tenant's requests. A partition's GETs are split evenly
 and every replica reserves all of its PUTs, since each of them writes.
 """
 
-from microfuge.dataserver.cluster.policy.demand import Layout, Traffic
-from microfuge.dataserver.cluster.policy.routing import Routing
+from microfuge.dataserver.cluster.policy.arrays import Floats
+from microfuge.dataserver.cluster.policy.traffic import Traffic
 
 EVEN_PART = 0.02
 """Spread over all partitions, so that no node is left with none."""
@@ -14,29 +14,10 @@ EVEN_RATE = 0.1
 """Requests a second. Far fewer say nothing of where the next will fall."""
 
 
-def parts(traffic: Traffic) -> tuple[dict[int, float], float]:
-    """Return each busy partition's part of the requests, and the part to spread over them all."""
+def by_partition(reserved: Floats, traffic: Traffic) -> Floats:
+    """Divide each tenant's reserved rate among the partitions."""
     units = traffic.units
-    known = sum(units.values())
+    known = units.sum(axis=1, keepdims=True)
     total = known / (1 - EVEN_PART) + EVEN_RATE
-    return {partition: rate / total for partition, rate in units.items()}, 1 - known / total
-
-
-class Divider:
-    def __init__(self, layout: Layout) -> None:
-        self._routing = Routing(layout)
-        uniform = dict.fromkeys(range(len(layout)), 1 / len(layout))
-        self._even = [self._by_node(uniform, write) for write in (False, True)]
-
-    def divide(self, reserved: float, traffic: Traffic, write: bool) -> dict[str, float]:
-        if not reserved:
-            return {}
-        busy, rest = parts(traffic)
-        by_node = self._by_node(busy, write)
-        return {
-            node: reserved * (by_node[node] + rest * even)
-            for node, even in self._even[write].items()
-        }
-
-    def _by_node(self, rates: dict[int, float], write: bool) -> dict[str, float]:
-        return self._routing.by_node({}, rates) if write else self._routing.by_node(rates, {})
+    parts: Floats = (units + (total - known) / units.shape[1]) / total
+    return parts * reserved[:, None]

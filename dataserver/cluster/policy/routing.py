@@ -6,48 +6,42 @@ starves. We measure partitions, which selection cannot change, and work out a sp
 that loads the nodes evenly. Selection then finds that split by itself.
 """
 
-from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable
 
+import numpy as np
+
+from microfuge.dataserver.cluster.policy.arrays import Floats, numbered, ratio
 from microfuge.dataserver.cluster.policy.demand import Layout
 
 PASSES = 30
 MOST_STEP = 2.0
 
 
-class Routing:
-    """Each partition's reads are split among its replicas in proportion to their `appeal`."""
-
-    def __init__(self, layout: Layout, appeal: Mapping[str, float] | None = None) -> None:
-        self.layout = layout
-        self._splits: list[list[tuple[str, float]]] = []
-        for nodes in layout:
-            parts = [appeal[node] if appeal else 1 for node in nodes]
-            total = sum(parts)
-            self._splits.append([(n, part / total) for n, part in zip(nodes, parts, strict=True)])
-
-    def by_node(self, reads: Mapping[int, float], writes: Mapping[int, float]) -> dict[str, float]:
-        loads: dict[str, float] = defaultdict(float)
-        for partition, rate in reads.items():
-            for node, part in self._splits[partition]:
-                loads[node] += rate * part
-        for partition, rate in writes.items():
-            for node in self.layout[partition]:
-                loads[node] += rate
-        return loads
+def replicas_of(layout: Layout, nodes: Iterable[str]) -> Floats:
+    """By partition and node: 1 where there is a replica. Writes times this are the nodes' loads."""
+    columns = numbered(nodes)
+    replicas = np.zeros((len(layout), len(columns)))
+    for partition, holders in enumerate(layout):
+        for node in holders:
+            replicas[partition, columns[node]] = 1
+    return replicas
 
 
-def balanced(
-    layout: Layout, reads: Sequence[float], writes: Sequence[float], capacities: Mapping[str, float]
-) -> Routing:
-    """By iterative scaling: a node's appeal is divided by how much fuller than average it is."""
-    appeal = dict(capacities)
-    read, written = dict(enumerate(reads)), dict(enumerate(writes))
+def splits(appeal: Floats) -> Floats:
+    """By partition and node: the part of its reads that goes there, in proportion to `appeal`."""
+    return appeal * ratio(1, appeal.sum(axis=1, keepdims=True))
+
+
+def balanced(replicas: Floats, reads: Floats, writes: Floats, capacities: Floats) -> Floats:
+    """Splits that load the nodes evenly.
+
+    By iterative scaling: a node's appeal is divided by how much fuller than average it is.
+    """
+    appeal, written = capacities, writes @ replicas
     for _ in range(PASSES):
-        loads = (routing := Routing(layout, appeal)).by_node(read, written)
-        if not (average := sum(loads.values()) / sum(capacities.values())):
+        parts = splits(replicas * appeal)
+        loads = reads @ parts + written
+        if not (average := loads.sum() / capacities.sum()):
             break
-        for node, load in loads.items():
-            fullness = load / capacities[node] / average
-            appeal[node] /= min(max(fullness, 1 / MOST_STEP), MOST_STEP)
-    return routing
+        appeal = appeal / np.clip(loads / capacities / average, 1 / MOST_STEP, MOST_STEP)
+    return parts

@@ -1,7 +1,7 @@
 """Pisces's weight allocation: each tenant's global share lies on the nodes where its demand is.
 
 A tenant's local shares always add up to its weight's part of the cluster, and a node's to its
-capacity. Demand changes them only through `swaps`.
+capacity. Demand changes them only through swaps, which keep both sums.
 
 Pisces swaps towards the measured rates. Then whoever happens to be short last bears the whole of a
 node's overload: 3% too much is 24% of one tenant in eight. We swap towards shares that fit, in
@@ -9,98 +9,95 @@ which all bear a small overload alike. A large one falls on those who ask more o
 their weight's part of it.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 
+import numpy as np
+
+from microfuge.dataserver.cluster.policy.arrays import Floats, numbered, numbers_of, ratio, rows_of
 from microfuge.dataserver.cluster.policy.demand import HEADROOM
-from microfuge.dataserver.cluster.policy.swaps import Matrix, swap_towards
+from microfuge.dataserver.cluster.policy.swaps import TOLERANCE, swap_towards
 
 FOOTHOLD = 0.02
 """The part of an even share that a tenant wants on any node, so that new demand can show there."""
 SHARED_CUT = 0.9
 """An overloaded node cuts everyone alike down to this."""
+MOST_SEARCHED = 5000
+"""Tenants times nodes. Past this, a round's search for swaps could not follow a shift by all."""
 
 
 class WeightAllocator:
     def __init__(self) -> None:
-        self.shares: dict[str, dict[str, float]] = {}
-        """VOPs a second, by tenant and node."""
-        self.swaps = 0
-        """In the last round."""
+        self._shares: Floats | None = None
+        self._tenants: dict[str, int] = {}
+        self._nodes: dict[str, int] = {}
 
     def allocate(
-        self,
-        weights: Mapping[str, float],
-        demands: Mapping[str, Mapping[str, float]],
-        capacities: Mapping[str, float],
-    ) -> None:
-        """`demands` are VOPs a second, by tenant and node."""
-        nodes, rooms = list(capacities), list(capacities.values())
-        per_weight = sum(rooms) / sum(weights.values())
-        totals = [weight * per_weight for weight in weights.values()]
-        even = [room / sum(rooms) for room in rooms]
-        wanted = [
-            _spread(total, demands[name], nodes, even)
-            for name, total in zip(weights, totals, strict=True)
-        ]
-        wanted = _topped_up(_cut_to_fit(wanted, totals, rooms), totals, rooms)
-        if self.shares:
-            held = [self.shares.get(name, {}) for name in weights]
-            shares = _refitted([[row.get(n, 0.0) for n in nodes] for row in held], totals, rooms)
-            self.swaps = swap_towards(shares, wanted, [total / len(nodes) for total in totals])
-        else:  # A new controller must not undo what the last one had reached.
+        self, weights: Mapping[str, float], demands: Floats, capacities: Mapping[str, float]
+    ) -> Floats:
+        """`demands`, and the shares that are returned, are VOPs a second by tenant and node."""
+        rooms = np.fromiter(capacities.values(), float)
+        totals = np.fromiter(weights.values(), float)[:, None]
+        totals *= rooms.sum() / totals.sum()
+        wanted = _cut_to_fit(_spread(totals, demands, rooms), totals, rooms)
+        wanted = _topped_up(wanted, totals, rooms)
+        if self._shares is None:  # A new controller must not undo what the last one had reached.
             shares = wanted
-        self.shares = {
-            name: dict(zip(nodes, row, strict=True))
-            for name, row in zip(weights, shares, strict=True)
-        }
+        else:
+            held = rows_of(self._shares, numbers_of(weights, self._tenants))
+            held = rows_of(held.T, numbers_of(capacities, self._nodes)).T
+            shares = _swapped(_refitted(held, totals, rooms), wanted, totals / len(rooms))
+        self._shares, self._tenants, self._nodes = shares, numbered(weights), numbered(capacities)
+        return shares
 
 
-def _spread(
-    total: float, demand: Mapping[str, float], nodes: Sequence[str], even: Sequence[float]
-) -> list[float]:
+def _swapped(shares: Floats, wanted: Floats, least: Floats) -> Floats:
+    """Both have the same sums, so their difference is itself a set of swaps.
+
+    A large cluster makes them all at once, as soon as any share is too short to be left alone.
+    """
+    if shares.size > MOST_SEARCHED:
+        is_short = wanted - shares > TOLERANCE * np.maximum(wanted, least)
+        return wanted if is_short.any() else shares
+    rows = shares.tolist()
+    swap_towards(rows, wanted.tolist(), least[:, 0].tolist())
+    return np.array(rows)
+
+
+def _spread(totals: Floats, demands: Floats, rooms: Floats) -> Floats:
     """What a tenant may use follows its demand. The rest lies evenly, for when it wakes."""
-    asked = sum(demand.values())
-    used = min(total, HEADROOM * asked)
-    scale, idle, least = used and used / asked, total - used, FOOTHOLD * total
-    row = [
-        max(scale * demand.get(node, 0.0) + idle * part, least * part)
-        for node, part in zip(nodes, even, strict=True)
-    ]
-    scale = total / sum(row)
-    return [want * scale for want in row]
+    asked, even = _by_tenant(demands), rooms / rooms.sum()
+    used = np.minimum(totals, HEADROOM * asked)
+    spread = ratio(used, asked) * demands + (totals - used) * even
+    wanted: Floats = np.maximum(spread, FOOTHOLD * totals * even)
+    wanted *= totals / _by_tenant(wanted)
+    return wanted
 
 
-def _cut_to_fit(wanted: Matrix, totals: Sequence[float], rooms: Sequence[float]) -> Matrix:
-    columns: list[Sequence[float]] = []
-    for column, room in zip(zip(*wanted, strict=True), rooms, strict=True):
-        fits = min(room / sum(column), 1)
-        if fits >= SHARED_CUT:
-            columns.append([want * fits for want in column])
-            continue
-        part = room / sum(rooms)
-        safe = [min(want, total * part) for want, total in zip(column, totals, strict=True)]
-        rest = (room / SHARED_CUT - sum(safe)) / (sum(column) - sum(safe))
-        pairs = zip(column, safe, strict=True)
-        columns.append([SHARED_CUT * (kept + rest * (want - kept)) for want, kept in pairs])
-    return [list(row) for row in zip(*columns, strict=True)]
+def _cut_to_fit(wanted: Floats, totals: Floats, rooms: Floats) -> Floats:
+    asked = wanted.sum(axis=0)
+    fits = np.minimum(rooms / asked, 1)
+    safe = np.minimum(wanted, totals * (rooms / rooms.sum()))
+    kept = safe.sum(axis=0)
+    rest = ratio(rooms / SHARED_CUT - kept, asked - kept)
+    cut: Floats = SHARED_CUT * (safe + rest * (wanted - safe))
+    return np.where(fits >= SHARED_CUT, wanted * fits, cut)
 
 
-def _refitted(shares: Matrix, totals: Sequence[float], rooms: Sequence[float]) -> Matrix:
+def _refitted(shares: Floats, totals: Floats, rooms: Floats) -> Floats:
     """Follow a change of tenants, weights, nodes or capacities, and otherwise change nothing."""
-    held = map(sum, zip(*shares, strict=True))
-    by_node = [room / max(each, room) for each, room in zip(held, rooms, strict=True)]
-    for row, total in zip(shares, totals, strict=True):
-        by_tenant = total / max(sum(row), total)
-        row[:] = [share * by_tenant * cut for share, cut in zip(row, by_node, strict=True)]
-    return _topped_up(shares, totals, rooms)
+    by_node = rooms / np.maximum(shares.sum(axis=0), rooms)
+    by_tenant = totals / np.maximum(_by_tenant(shares), totals)
+    return _topped_up(shares * by_tenant * by_node, totals, rooms)
 
 
-def _topped_up(shares: Matrix, totals: Sequence[float], rooms: Sequence[float]) -> Matrix:
+def _topped_up(shares: Floats, totals: Floats, rooms: Floats) -> Floats:
     """Give each tenant what it lacks of its total, on the nodes that have room left."""
-    held = map(sum, zip(*shares, strict=True))
-    free = [max(room - each, 0) for room, each in zip(rooms, held, strict=True)]
-    if all_free := sum(free):
-        for row, total in zip(shares, totals, strict=True):
-            part = max(total - sum(row), 0) / all_free
-            row[:] = [share + part * room for share, room in zip(row, free, strict=True)]
-    return shares
+    free = np.maximum(rooms - shares.sum(axis=0), 0)
+    lacking: Floats = np.maximum(totals - _by_tenant(shares), 0)
+    return shares + lacking * ratio(free, free.sum())
+
+
+def _by_tenant(figures: Floats) -> Floats:
+    """Each row's sum, as a column."""
+    sums: Floats = figures.sum(axis=1, keepdims=True)
+    return sums

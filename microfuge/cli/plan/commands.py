@@ -86,8 +86,7 @@ def place(servers: int | None, search: str, tries: int, **options: Any) -> None:
 
 
 def require_planner() -> None:
-    for module in ("numpy", "scipy"):
-        require_extra("plan", module)
+    require_extra("plan", "scipy")
 
 
 def _run(options: dict[str, Any], **search: Any) -> None:

@@ -152,7 +152,7 @@ def test_a_bad_plan_file_names_the_cause(run, text, message):
 
 
 def test_without_the_extra_it_says_what_to_install():
-    code = "import sys; sys.modules['numpy'] = None; from microfuge.cli.main import main; main()"
+    code = "import sys; sys.modules['scipy'] = None; from microfuge.cli.main import main; main()"
     result = command("plan", "admit", "x.toml", program=[sys.executable, "-c", code])
     assert (
         result.stderr == "microfuge: this needs the extra `plan`: pip install 'microfuge[plan]'\n"

@@ -7,8 +7,9 @@ import pytest
 
 from microfuge.core.errors import StoreError
 from microfuge.core.record import Record
+from microfuge.dataserver.cluster import state
 from microfuge.dataserver.cluster.node import meter
-from microfuge.dataserver.cluster.policy import planner
+from microfuge.dataserver.cluster.policy import demand, planner
 from microfuge.dataserver.cluster.policy.windows import QUEUED, Windows
 from microfuge.dataserver.cluster.state import partition_of
 from microfuge.stores.dataserver import selector as dataserver_selector
@@ -19,7 +20,7 @@ DEVICE = {"device": "model:1x5ms"}
 
 @pytest.fixture(autouse=True)
 def short_periods(monkeypatch):
-    monkeypatch.setattr(planner, "PERIOD_SECONDS", 0.1)
+    monkeypatch.setattr(demand, "PERIOD_SECONDS", 0.1)
     monkeypatch.setattr(planner, "PATIENCE_SECONDS", 0.2)
 
 
@@ -50,7 +51,9 @@ async def reading(cluster, tenant, partitions, in_flight=8):
         stop.set()
 
 
-async def test_each_tenants_weight_gathers_on_the_node_that_it_reads(cluster):
+@pytest.mark.parametrize("packed", [False, True])
+async def test_each_tenants_weight_gathers_on_the_node_that_it_reads(cluster, monkeypatch, packed):
+    monkeypatch.setattr(state, "PACKED_TENANTS", 0 if packed else 3)
     cluster.own["replicas"] = 1
     survey = await cluster.start(2, dataserver=DEVICE)
     one, other = survey.map.nodes
@@ -59,13 +62,16 @@ async def test_each_tenants_weight_gathers_on_the_node_that_it_reads(cluster):
         weights = [
             cluster.node(n).node.tenants[t].terms.weight for n, t in ((one, "a"), (other, "b"))
         ]
-        return min(weights) > 1.5
+        report = survey.reports.get(one)
+        return min(weights) > 1.5 and report and bool(report.packed) == packed
 
     async with (
         reading(cluster, "a", held_by(survey, one)[:1]),
         reading(cluster, "b", held_by(survey, other)[:1]),
     ):
-        status = (await cluster.until(gathered)).as_json()
+        survey = await cluster.until(gathered)
+    assert bool(survey.shares[one].packed) == packed
+    status = survey.as_json()
     assert status["tenants"]["a"]["share"] == pytest.approx(0.5, abs=0.001)
     assert status["nodes"][one]["shares"]["a"]["share"] > 0.75
 

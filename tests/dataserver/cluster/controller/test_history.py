@@ -12,7 +12,7 @@ from tests.support.dataserver import until
 @pytest.fixture(autouse=True)
 def _small_steps(monkeypatch):
     monkeypatch.setattr(history, "STEP_BYTES", 100_000)
-    monkeypatch.setattr("microfuge.dataserver.cluster.policy.planner.PERIOD_SECONDS", 0.02)
+    monkeypatch.setattr("microfuge.dataserver.cluster.policy.demand.PERIOD_SECONDS", 0.02)
 
 
 async def report_until(cluster, condition):

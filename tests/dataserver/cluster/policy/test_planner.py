@@ -1,7 +1,7 @@
 import pytest
 
-from microfuge.dataserver.cluster.policy.demand import NodeLoad, Use
-from microfuge.dataserver.cluster.policy.planner import PERIOD_SECONDS, TIDY_SECONDS, Planner
+from microfuge.dataserver.cluster.policy.demand import PERIOD_SECONDS, NodeLoad, Use
+from microfuge.dataserver.cluster.policy.planner import TIDY_SECONDS, Planner
 from microfuge.dataserver.policy.provision import TenantQuota
 
 CAPACITY = 1000
@@ -22,7 +22,7 @@ class Cluster:
     def run(self, seconds, reads=None, writes=None, queued=None):
         for _ in range(round(seconds / PERIOD_SECONDS)):
             loads = {
-                node: NodeLoad(
+                node: NodeLoad.of(
                     CAPACITY,
                     self.at(node, reads),
                     self.at(node, writes),
@@ -33,7 +33,10 @@ class Cluster:
             }
             terms = self.planner.divide(self.tenants, loads, self.layout, PERIOD_SECONDS)
             self.layout = self.planner.place(self.layout, self.nodes, self.replicas)
-        return terms
+        return {
+            node: dict(zip(self.tenants, map(TenantQuota, *each.quotas.tolist()), strict=True))
+            for node, each in terms.items()
+        }
 
     def at(self, node, rates):
         own = {p for p, nodes in enumerate(self.layout) if nodes[0] == node}
@@ -52,6 +55,25 @@ def test_weights_go_where_the_demand_is_and_no_data_moves():
     terms = cluster.run(100, {"s": {0: 800, 1: 200}, "t": {0: 200, 1: 800}})
     assert [terms[node]["s"].weight for node in "ab"] == pytest.approx([1.6, 0.4], abs=0.01)
     assert cluster.layout == [("a",), ("b",)]
+
+
+def test_what_is_known_of_a_tenant_stays_its_own_when_others_come_and_go():
+    cluster = Cluster("ab", gone=TenantQuota(), s=TenantQuota(1, 100))
+    cluster.run(20, {"gone": {1: 90}, "s": {0: 90}})
+    cluster.tenants = {"s": TenantQuota(1, 100), "new": TenantQuota(1, 100)}
+    terms = cluster.run(2)
+    assert terms["a"]["s"].reserved_gets > 95
+    assert terms["a"]["new"].reserved_gets == pytest.approx(50)
+
+
+def test_a_tenant_that_only_a_node_knows_changes_no_shares():
+    tenants, stranger = {"s": TenantQuota(), "t": TenantQuota()}, Use({0: 900}, 1, 1, 1)
+    loads = {
+        "a": NodeLoad.of(CAPACITY, {"stranger": stranger}, {}, {"stranger": 500}),
+        "b": NodeLoad.of(CAPACITY, {}, {}, {}),
+    }
+    terms = Planner().divide(tenants, loads, ["a", "b"], PERIOD_SECONDS)
+    assert terms["a"].quotas[0].tolist() == terms["b"].quotas[0].tolist() == [1, 1]
 
 
 def test_a_queue_draws_share():

@@ -1,8 +1,11 @@
+from unittest import mock
+
+import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from microfuge.dataserver.cluster.policy.weights import SHARED_CUT, WeightAllocator
+from microfuge.dataserver.cluster.policy.weights import MOST_SEARCHED, SHARED_CUT, WeightAllocator
 
 TENANTS, NODES = st.sampled_from("stuvwx"), st.sampled_from("abcde")
 ROUNDS = st.tuples(
@@ -12,25 +15,43 @@ ROUNDS = st.tuples(
 )
 
 
+def allocate(allocator, weights, demands, capacities):
+    asked = [[demands.get(t, {}).get(n, 0) for n in capacities] for t in weights]
+    rows = allocator.allocate(weights, np.array(asked, float), capacities).tolist()
+    return {
+        t: dict(zip(capacities, row, strict=True)) for t, row in zip(weights, rows, strict=True)
+    }
+
+
 def settled(weights, demands, capacities):
     allocator = WeightAllocator()
-    allocator.allocate(weights, {name: {} for name in weights}, capacities)
-    allocator.allocate(weights, demands, capacities)
-    return allocator.shares
+    allocate(allocator, weights, {}, capacities)
+    return allocate(allocator, weights, demands, capacities)
 
 
-@given(st.lists(ROUNDS, min_size=1, max_size=4))
-def test_global_shares_and_capacities_hold_through_any_change(rounds):
+@given(st.lists(ROUNDS, min_size=1, max_size=4), st.sampled_from([0, MOST_SEARCHED]))
+def test_global_shares_and_capacities_hold_through_any_change(rounds, most_searched):
     allocator = WeightAllocator()
     for weights, demands, capacities in rounds:
-        asked = {t: {n: demands.get(t, {}).get(n, 0) for n in capacities} for t in weights}
-        allocator.allocate(weights, asked, capacities)
+        with mock.patch(f"{WeightAllocator.__module__}.MOST_SEARCHED", most_searched):
+            shares = allocate(allocator, weights, demands, capacities)
         for name, weight in weights.items():
             due = weight / sum(weights.values()) * sum(capacities.values())
-            assert sum(allocator.shares[name].values()) == pytest.approx(due)
-            assert min(allocator.shares[name].values()) >= 0
+            assert sum(shares[name].values()) == pytest.approx(due)
+            assert min(shares[name].values()) >= 0
         for node, capacity in capacities.items():
-            assert sum(row[node] for row in allocator.shares.values()) == pytest.approx(capacity)
+            assert sum(row[node] for row in shares.values()) == pytest.approx(capacity)
+
+
+def test_a_large_cluster_follows_a_shift_by_all_in_one_round_and_ignores_noise():
+    weights, nodes = dict.fromkeys(range(1000), 1), dict.fromkeys(range(100), 1000)
+    shape = np.random.default_rng(1).uniform(0.5, 1.5, 100)
+    demands = np.array([np.roll(shape / shape.mean(), tenant) for tenant in weights])
+    allocator = WeightAllocator()
+    allocator.allocate(weights, demands[::-1], nodes)
+    assert np.allclose(allocator.allocate(weights, demands, nodes), demands)
+    noisy = 0.999 * demands + 0.001 * demands[::-1]
+    assert np.allclose(allocator.allocate(weights, noisy, nodes), demands)
 
 
 def test_the_thesis_example():
