@@ -11,7 +11,11 @@ from setuptools import Extension, setup
 FLAGS = ["-O2", "-g0", *shlex.split(os.environ.get("CFLAGS", ""))]
 
 # These are ordinary Python, which mypy checks. A .pxd beside each gives it C types.
-PYTHON = [str(path.with_suffix(".py")) for path in Path("microfuge/scheduler").glob("**/*.pxd")]
+PYTHON = [
+    str(path.with_suffix(".py"))
+    for package in ("scheduler", "dataserver")
+    for path in Path("microfuge", package).glob("**/*.pxd")
+]
 
 
 def compiled(sources: list[str], **directives: bool) -> list[Extension]:
