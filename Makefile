@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 export PATH := $(CURDIR)/$(BIN):$(PATH)
 COMPILED := $(shell find -L microfuge -name '*.pyx' -o -name '*.pxd')
-COMPILED_PYTHON := $(patsubst %.pxd,%.py,$(wildcard scheduler/*/*.pxd dataserver/*/*.pxd))
+COMPILED_PYTHON := $(wildcard $(patsubst %.pxd,%.py,$(COMPILED)))
 
 .PHONY: run demo test test-slow fuzz faults upgrade soak lint clean system-packages
 

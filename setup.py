@@ -15,6 +15,7 @@ PYTHON = [
     str(path.with_suffix(".py"))
     for package in ("scheduler", "dataserver")
     for path in Path("microfuge", package).glob("**/*.pxd")
+    if path.with_suffix(".py").exists()
 ]
 
 

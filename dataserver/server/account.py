@@ -20,6 +20,7 @@ FIRST_GUESS_READS, FIRST_GUESS_WRITES = 2.0, 2.0
 class Account:
     def __init__(self, profiles: Sequence[Profile], write_buffer_bytes: int) -> None:
         self._profiles = profiles
+        self._large_write_vops = [each.vops(True, LARGE_IO_BYTES) for each in profiles]
         fast = profiles[0]
         self.demand = RequestCosts(fast.vops(False, UNIT_BYTES), fast.vops(True, UNIT_BYTES))
         self.gets, self.puts = self.demand.gets.total, self.demand.puts.total
@@ -86,12 +87,10 @@ class Account:
 
     def _note_amplification(self, tier: int) -> None:
         price = self._amortizer[tier].vops_per_byte
-        self.demand.amplification = price / _background_vops(self._profiles[tier], 0, 1)
+        self.demand.amplification = price * LARGE_IO_BYTES / self._large_write_vops[tier]
 
     def _as_io(self, tier: int, vops: float) -> Io:
-        return Io(
-            tier, True, LARGE_IO_BYTES, vops / self._profiles[tier].vops(True, LARGE_IO_BYTES)
-        )
+        return Io(tier, True, LARGE_IO_BYTES, vops / self._large_write_vops[tier])
 
     def _add(self, io: Io, write: bool) -> None:
         tally = self.puts if write else self.gets

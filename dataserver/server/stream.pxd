@@ -3,10 +3,11 @@ cimport cython
 from microfuge.dataserver.server.calls cimport Call, Write
 from microfuge.dataserver.server.dispatcher cimport Dispatcher
 from microfuge.dataserver.server.inbox cimport Inbox
+from microfuge.dataserver.server.outbox cimport Outbox
 from microfuge.dataserver.server.request_scheduler cimport RequestScheduler
 from microfuge.dataserver.server.tenant cimport TenantState
 
-cdef Py_ssize_t READ_AHEAD_BYTES, LARGE_FRAME_BYTES, FLUSH_BYTES, _HEADER_BYTES
+cdef Py_ssize_t READ_AHEAD_BYTES, LARGE_FRAME_BYTES, FLUSH_BYTES
 
 
 cdef class RequestStream:
@@ -19,7 +20,7 @@ cdef class RequestStream:
     cdef RequestScheduler _request_scheduler
     cdef Dispatcher _dispatcher
     cdef object _loop
-    cdef list _unsent
+    cdef Outbox _outbox
     cdef readonly bint _in_line, _blocked, _paused
     cdef bint _stopped, _will_flush
     cdef readonly Py_ssize_t _arriving_bytes, _unread_bytes
@@ -28,7 +29,7 @@ cdef class RequestStream:
     @cython.locals(taken=Py_ssize_t)
     cpdef Py_ssize_t take(self, Py_ssize_t count, double now) except -1
 
-    @cython.locals(body=bytes, size_bytes=Py_ssize_t)
+    @cython.locals(size_bytes=Py_ssize_t)
     cpdef Py_ssize_t answer(self, number, outcome) except -1
     cpdef flush(self)
     cdef _flush_soon(self)

@@ -9,19 +9,19 @@ import asyncio
 import time
 
 from microfuge.core.errors import StoreError
-from microfuge.core.net.frames import Message, ProtocolError, encode, pack
+from microfuge.core.net.frames import Message, ProtocolError
 from microfuge.dataserver import wire
 from microfuge.dataserver.server.calls import Call, Write, parse
 from microfuge.dataserver.server.dispatcher import Dispatcher
 from microfuge.dataserver.server.feed import AnnouncedWrite
 from microfuge.dataserver.server.inbox import Inbox
+from microfuge.dataserver.server.outbox import Outbox
 from microfuge.dataserver.server.request_scheduler import RequestScheduler
 from microfuge.dataserver.server.tenant import TenantState
 
 READ_AHEAD_BYTES = 64 * 1024
 LARGE_FRAME_BYTES = 512 * 1024
 FLUSH_BYTES = 256 * 1024
-_HEADER_BYTES = 4
 
 
 class RequestStream:
@@ -38,7 +38,7 @@ class RequestStream:
         self._request_scheduler = request_scheduler
         self._dispatcher = dispatcher
         self._loop = asyncio.get_running_loop()
-        self._unsent: list[bytes] = []
+        self._outbox = Outbox()
         self._in_line = self._blocked = self._paused = self._stopped = self._will_flush = False
         self._arriving_bytes = self._unread_bytes = self._unsent_bytes = 0
 
@@ -97,12 +97,9 @@ class RequestStream:
     def answer(self, number: int, outcome: object) -> int:
         """Send a result or an exception, and return its size in bytes."""
         if isinstance(outcome, StoreError):
-            body = pack((wire.status_of(outcome), number, str(outcome)))
+            size_bytes = self._outbox.add((wire.status_of(outcome), number, str(outcome)))
         else:
-            body = pack(("ok", number, outcome))
-        self._unsent.append(len(body).to_bytes(_HEADER_BYTES))
-        self._unsent.append(body)
-        size_bytes = _HEADER_BYTES + len(body)
+            size_bytes = self._outbox.add(("ok", number, outcome))
         self._unsent_bytes += size_bytes
         if self._unsent_bytes > FLUSH_BYTES:
             self._write()
@@ -112,7 +109,7 @@ class RequestStream:
 
     def send(self, *fields: object) -> None:
         """Send a message that answers no request."""
-        self._unsent.append(encode(*fields))
+        self._outbox.add(fields)
         self._flush_soon()
 
     def flush(self) -> None:
@@ -128,8 +125,8 @@ class RequestStream:
         if self._unsent_bytes:
             self.tenant.account.bytes_out += self._unsent_bytes
             self._unsent_bytes = 0
-        if self._unsent:
-            data, self._unsent = b"".join(self._unsent), []
+        if self._outbox.size_bytes:
+            data = self._outbox.take()
             if not self.transport.is_closing():
                 self.transport.write(data)
         if self._blocked and not self.gone:

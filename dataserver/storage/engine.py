@@ -10,7 +10,6 @@ import contextlib
 import logging
 import time
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -20,6 +19,7 @@ from microfuge.core.errors import OutcomeUnknown, StoreError
 from microfuge.core.record import Record
 from microfuge.dataserver.storage.database import Batch, Database
 from microfuge.dataserver.storage.leveldb import END, IN_COMPACTION, START
+from microfuge.dataserver.storage.threads import Done, Threads, settle
 from microfuge.dataserver.storage.usage import Usage, thread_io
 
 READ_THREADS = 8
@@ -53,13 +53,10 @@ def _cover_every_name(batch: Batch) -> bool:
     return True
 
 
-def _settle(result: asyncio.Future[T], outcome: T | Exception) -> None:
-    if result.cancelled():
-        return
-    if isinstance(outcome, Exception):
-        result.set_exception(outcome)
-    else:
-        result.set_result(outcome)
+def _for_one_write(error: Exception) -> StoreError:
+    if isinstance(error, StoreError):
+        return type(error)(*error.args)
+    return OutcomeUnknown(f"LevelDB cannot write: {type(error).__name__}")
 
 
 @dataclass(slots=True, eq=False)
@@ -67,7 +64,7 @@ class _Write:
     apply: Callable[[Batch], bool]
     size_bytes: int
     usage: Usage
-    done: Callable[[bool | Exception], None]
+    done: Done[bool]
 
 
 class Engine:
@@ -77,9 +74,8 @@ class Engine:
         self.reclaim_bytes = 0.0
         """Written in removing expired records."""
         self._loop = asyncio.get_running_loop()
-        self._readers = ThreadPoolExecutor(READ_THREADS, "leveldb-read")
-        self._writer = ThreadPoolExecutor(1, "leveldb-write")
-        self._reads = 0
+        self._readers = Threads(READ_THREADS, "leveldb-read")
+        self._writer = Threads(1, "leveldb-write")
         self._writes: dict[_Write, None] = {}  # A queue that a cancelled write can leave.
         self._committed = asyncio.Event()
         """Clear from when a write is queued until none is left."""
@@ -108,18 +104,17 @@ class Engine:
         size_bytes = len(new.value) if new else 0
         return await self._write(lambda batch: batch.swap(key, old, new, keep_ttl), size_bytes)
 
-    def start_read(self, call: Callable[[], T], done: Callable[[T | Exception], None]) -> None:
-        """Run `call` in a reader thread, and later give `done` what it returned or raised."""
-        self._admit(self._reads)
-        self._readers.submit(self._run_read, call, done)
-        self._reads += 1
+    def start_read(self, call: Callable[[], T], done: Done[T]) -> None:
+        """Run `call` in a reader thread."""
+        self._admit(self._readers.calls)
+        self._readers.start(call, done)
 
     def start_write(
         self,
         apply: Callable[[Batch], bool],
         size_bytes: int,
         usage: Usage,
-        done: Callable[[bool | Exception], None],
+        done: Done[bool],
     ) -> _Write:
         """Add to the next group. Once that is on disk, `usage` is filled in and `done` is told."""
         self._admit(len(self._writes))
@@ -153,7 +148,7 @@ class Engine:
     async def repair(self) -> None:
         """As `LevelDB.repair`. Calls fail meanwhile."""
         self._admit(0)
-        await self._loop.run_in_executor(self._writer, self.database.repair)
+        await self._writer.run(self.database.repair)
 
     async def close(self) -> None:
         """Refuse new calls, finish those already made, and close the database."""
@@ -165,7 +160,7 @@ class Engine:
         self._reopener.cancel()
         await asyncio.wait([self._reclaimer, self._reopener])
         await self._committed.wait()
-        for step in (self._readers.shutdown, self._writer.shutdown, self.database.close):
+        for step in (self._readers.close, self._writer.close, self.database.close):
             await asyncio.to_thread(step)
 
     def _admit(self, queued: int) -> None:
@@ -175,29 +170,14 @@ class Engine:
             raise StoreError("LevelDB has too many calls waiting")
 
     async def _read(self, call: Callable[[], T]) -> T:
-        # A cancelled read still takes room in the pool's queue, so it counts until it has run.
-        result: asyncio.Future[T] = self._loop.create_future()
-        self.start_read(call, partial(_settle, result))
-        return await result
-
-    def _run_read(self, call: Callable[[], T], done: Callable[[T | Exception], None]) -> None:
-        """Runs in a reader thread."""
-        outcome: T | Exception
-        try:
-            outcome = call()
-        except Exception as error:
-            outcome = error
-        self._loop.call_soon_threadsafe(self._read_ended, done, outcome)
-
-    def _read_ended(self, done: Callable[[T], None], outcome: T) -> None:
-        self._reads -= 1
-        done(outcome)
+        self._admit(self._readers.calls)
+        return await self._readers.run(call)
 
     async def _write(
         self, apply: Callable[[Batch], bool], size_bytes: int = 0, usage: Usage | None = None
     ) -> bool:
         result: asyncio.Future[bool] = self._loop.create_future()
-        write = self.start_write(apply, size_bytes, usage or Usage(), partial(_settle, result))
+        write = self.start_write(apply, size_bytes, usage or Usage(), partial(settle, result))
         try:
             return await result
         finally:
@@ -205,15 +185,15 @@ class Engine:
 
     def _start_group(self) -> None:
         if group := self._take_group():
-            self._writer.submit(self._run_group, group)
+            self._writer.start(partial(self._commit, group), partial(self._group_ended, group))
         else:
             self._committed.set()
 
-    def _run_group(self, group: list[_Write]) -> None:
-        """Runs in the writer thread."""
-        self._loop.call_soon_threadsafe(self._group_ended, group, self._commit(group))
-
-    def _group_ended(self, group: list[_Write], outcomes: list[bool | Exception]) -> None:
+    def _group_ended(
+        self, group: list[_Write], outcomes: list[bool | Exception] | Exception
+    ) -> None:
+        if isinstance(outcomes, Exception):
+            outcomes = [_for_one_write(outcomes) for _ in group]
         if self.database.write_failure:
             self._write_failed.set()
         for write, outcome in zip(group, outcomes, strict=True):
@@ -235,7 +215,7 @@ class Engine:
         return group
 
     def _commit(self, group: list[_Write]) -> list[bool | Exception]:
-        """Every failure goes to a caller, so the queue keeps moving."""
+        """Runs in the writer thread. A write that fails alone leaves the others be."""
         batch = Batch(self.database, self.now_ms())
         outcomes: list[bool | Exception] = []
         for write in group:
@@ -245,12 +225,7 @@ class Engine:
                 outcomes.append(error)
             if batch.lookups:
                 write.usage.read_bytes, batch.lookups = thread_io()[0], 0
-        try:
-            batch.commit()
-        except StoreError as error:
-            return [type(error)(*error.args) for _ in group]
-        except Exception as error:
-            return [OutcomeUnknown(f"LevelDB cannot write: {type(error).__name__}") for _ in group]
+        batch.commit()
         _, written_bytes = thread_io()
         total = sum(write.size_bytes + 1 for write in group)
         for write in group:
@@ -267,7 +242,7 @@ class Engine:
                 await asyncio.sleep(pause)
                 if database.write_failure and IN_COMPACTION not in database.damaged:
                     with contextlib.suppress(StoreError):
-                        await self._loop.run_in_executor(self._writer, database.reopen)
+                        await self._writer.run(database.reopen)
                         log.info("the LevelDB in %s takes writes again", database.path)
             opened_at = time.monotonic()
             self._write_failed.clear()

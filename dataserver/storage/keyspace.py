@@ -51,8 +51,9 @@ class Keyspace:
 
     def get(self, key: bytes, ios: list[Io]) -> Fields | None:
         tier = self.tier_of(key)
-        engine, started_at = self.engines[tier], monotonic()
-        data = engine.database.encoded(key)
+        engine = self.engines[tier]
+        database, started_at = engine.database, monotonic()
+        data = database.read(database.name_of(key))
         seconds = monotonic() - started_at
         fields = None if data is None else live_fields(key, data, engine.now_ms)
         size_bytes = 0 if fields is None else len(fields[0])

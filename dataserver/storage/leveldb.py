@@ -77,7 +77,9 @@ class LevelDB:
     def read(self, name: bytes, snapshot: object = None) -> bytes | None:
         self._users.append(None)  # As `_using` does, at a fraction of its cost.
         try:
-            data: bytes | None = self._source(snapshot).get(name, verify_checksums=True)
+            if (source := self._db) is None or snapshot is not None:
+                source = self._source(snapshot)
+            data: bytes | None = source.get(name, verify_checksums=True)
         except plyvel.Error as error:
             raise self._read_error(error, name) from error
         finally:

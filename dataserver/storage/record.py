@@ -7,9 +7,9 @@ first two fields, so that a newer record can be told from a damaged one.
 """
 
 import struct
-import zlib
 from collections.abc import Callable
 from typing import NamedTuple
+from zlib import crc32
 
 from microfuge.core.errors import StoreError
 from microfuge.core.record import Record
@@ -46,7 +46,7 @@ class Stored(NamedTuple):
 
 def encode(key: bytes, stored: Stored) -> bytes:
     fields = _FIELDS.pack(VERSION, stored.flags, stored.expiry_ms)
-    checksum = zlib.crc32(stored.value, zlib.crc32(key + fields))
+    checksum = crc32(stored.value, crc32(key + fields))
     return b"".join((checksum.to_bytes(_CHECKSUM_BYTES), fields, stored.value))
 
 
@@ -69,9 +69,10 @@ def _live(stored: tuple[bytes, int, int], now_ms: Callable[[], int]) -> Fields |
 
 def _unpack(key: bytes, data: bytes) -> tuple[bytes, int, int]:
     # A newer version's header may be shorter, and must still be told from damage.
-    checksum, version, flags, expiry_ms = _HEADER.unpack_from(data.ljust(_HEADER_BYTES))
+    header = data if len(data) >= _HEADER_BYTES else data.ljust(_HEADER_BYTES)
+    checksum, version, flags, expiry_ms = _HEADER.unpack_from(header)
     value = data[_HEADER_BYTES:]
-    found = zlib.crc32(value, zlib.crc32(key + data[_CHECKSUM_BYTES:_HEADER_BYTES]))
+    found = crc32(value, crc32(key + data[_CHECKSUM_BYTES:_HEADER_BYTES]))
     if len(data) <= _CHECKSUM_BYTES or found != checksum:
         raise Corrupt("the record is corrupt")
     if version != VERSION:

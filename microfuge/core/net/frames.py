@@ -22,13 +22,13 @@ class ProtocolError(MicroFugeError):
 _idle_packers: list[Callable[[object], bytes]] = []
 
 
-def pack(fields: tuple[object, ...]) -> bytes:
-    """Return a frame's body. Packers are kept, since making one costs more than using it."""
+def pack(value: object) -> bytes:
+    """As msgpack. Packers are kept, since making one costs more than using it."""
     try:
         packer = _idle_packers.pop()
     except IndexError:
         packer = msgpack.Packer().pack
-    body = packer(fields)
+    body = packer(value)
     if len(body) <= KEPT_PACKER_BYTES:
         _idle_packers.append(packer)
     return body

@@ -11,6 +11,7 @@ from microfuge.core.net.frames import ProtocolError, encode
 from microfuge.dataserver import wire
 from microfuge.dataserver.server import session
 from microfuge.dataserver.server.inbox import Inbox
+from microfuge.dataserver.server.outbox import Outbox
 from tests.support.dataserver import bare, dataserver, store_of, until
 
 REQUESTS = [
@@ -54,13 +55,42 @@ def test_frames_come_out_whole_however_they_are_cut(messages, step):
     assert found == messages
 
 
-@given(st.binary(max_size=400))
+@given(st.binary(max_size=400) | st.binary(max_size=12).map(b"\x91".__add__))
 def test_any_frame_is_a_message_or_a_protocol_error(body):
     inbox = Inbox(1000)
     inbox.feed(framed(body))
     with contextlib.suppress(ProtocolError):
-        assert inbox.pop() == msgpack.unpackb(body)
+        assert repr(inbox.pop()) == repr(msgpack.unpackb(body))
     assert inbox.size_bytes == 0
+
+
+EDGES = [2**bits + step for bits in (4, 5, 7, 8, 15, 16, 31, 32, 63) for step in (-1, 0)]
+SCALARS = [
+    *(None, True, False, 0, 0.5, -1.0, 2**64 - 1, "é", *EDGES, *(-edge for edge in EDGES)),
+    *(unit * edge for unit in (b"x", "x") for edge in (0, *EDGES) if edge <= 2**16),
+]
+
+
+@pytest.mark.parametrize("single", [False, True])
+def test_every_width_of_every_scalar_is_read_and_no_part_of_one_is(single):
+    for message in [*([each] for each in SCALARS), SCALARS]:
+        body, inbox = msgpack.packb(message, use_single_float=single), Inbox(1 << 20)
+        inbox.feed(framed(body))
+        assert repr(inbox.pop()) == repr(message)
+        for wrong in (body[:-1], body[:2] * (len(body) > 2), body + b"\0"):
+            inbox.feed(framed(wrong) + framed(body))
+            with pytest.raises(ProtocolError):
+                inbox.pop()
+            assert inbox.pop() == message
+
+
+def test_replies_are_written_as_the_library_writes_them():
+    outbox, results = Outbox(), [*SCALARS, (b"v", 7, 1.5), [(b"v", 0, None)], (0,) * 15, (0,) * 16]
+    frames = [encode("ok", 1, each) for each in results]
+    assert [outbox.add(("ok", 1, each)) for each in results] == list(map(len, frames))
+    with pytest.raises(TypeError):
+        outbox.add(("ok", 1, object()))
+    assert (outbox.take(), outbox.take()) == (b"".join(frames), b"")
 
 
 @pytest.mark.parametrize(

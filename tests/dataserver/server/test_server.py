@@ -136,7 +136,7 @@ async def test_reads_from_memory_stop_taking_threads_and_cost_no_vops(tmp_path, 
     async with dataserver(tmp_path) as server, store_of(server) as store:
         await asyncio.gather(*(store.get(b"k") for _ in range(2 * WARM_READS)))
         engine = server.node.tenants["a"].keyspace.engines[0]
-        await asyncio.to_thread(engine._readers.shutdown)
+        monkeypatch.setattr(engine, "start_read", None)
         assert await store.get(b"k") is None
         gets = (await store.stats())["tenant"]["gets"]
         assert (gets["requests"], gets["fast_vops"]) == (2 * WARM_READS + 1, 0)
