@@ -5,13 +5,23 @@ groups:
       - alert: MicroFugeNeedsCapacity
         # Admission turns overload into rejections, so they rise while latency still looks well.
         expr: |
-          sum by (instance, tenant) (rate(microfuge_rejections_total{reason!="store too slow"}[5m]))
+          sum by (instance, tenant) (rate(microfuge_rejections_total{reason!~"store too slow|gateway busy"}[5m]))
             / sum by (instance, tenant) (rate(microfuge_reads_total[5m])) > 0.02
         for: 10m
         labels: {severity: warning}
         annotations:
           summary: "{{ $value | humanizePercentage }} of {{ $labels.tenant }}'s reads find the store full"
           description: Add cache memory or store capacity, or raise the tenant's weight.
+
+      - alert: MicroFugeNeedsGateways
+        expr: |
+          sum by (instance) (rate(microfuge_rejections_total{reason="gateway busy"}[5m]))
+            / sum by (instance) (rate(microfuge_reads_total[5m])) > 0.02
+        for: 10m
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $value | humanizePercentage }} of reads find the core of {{ $labels.instance }} full"
+          description: Add gateways, or cache memory so that fewer reads miss.
 
       - alert: MicroFugeDeadlinesTooShort
         expr: |

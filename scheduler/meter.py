@@ -11,7 +11,7 @@ from microfuge.scheduler.policy.ticket import Kind
 from microfuge.scheduler.policy.tiers import MAX_CLASSES
 
 # Each starts at 0, or Prometheus would not see its first rise.
-REASONS = ("overload", "would be late", "store too slow", "queue full")
+REASONS = ("overload", "would be late", "store too slow", "queue full", "gateway busy")
 CLASS_OUTCOMES = ("on_time", "late", "rejected", "failed", "stale")
 _FROM_STATS = {
     "tickets_waiting": (Metric.TICKETS, {"state": "waiting"}),
@@ -32,13 +32,13 @@ class OutcomeMeter:
         self.store_latency = {kind: Histogram() for kind in Kind}
         self._by_class: dict[str, Counter[str]] = {}
 
-    def count_read(self, class_name: ClassName, outcome: str) -> None:
-        self.reads[outcome] += 1
-        self._counts_of(class_name)[outcome] += 1
+    def count_read(self, class_name: ClassName, outcome: str, count: int = 1) -> None:
+        self.reads[outcome] += count
+        self._counts_of(class_name)[outcome] += count
 
-    def count_rejection(self, class_name: ClassName, reason: str) -> None:
-        self.rejections[reason] += 1
-        self._counts_of(class_name)["rejected"] += 1
+    def count_rejection(self, class_name: ClassName, reason: str, count: int = 1) -> None:
+        self.rejections[reason] += count
+        self._counts_of(class_name)["rejected"] += count
 
     def _counts_of(self, class_name: ClassName) -> Counter[str]:
         name = class_name.text if class_name.shown else UNCLASSED.text

@@ -13,6 +13,7 @@ cdef class Backlog:
     cdef object postponed  # unordered reads whose values there was no room for
     cdef dict reads, writes
     cdef set leases        # the loads that it was told to run
+    cdef Writer spare      # for replies that are written before their turn
     cdef Call blocker
     cdef Call failed       # a quiet read whose error waits for the end of its batch
     cdef size_t length, request_bytes, ordered_bytes, unordered_bytes
@@ -24,6 +25,7 @@ cdef class Backlog:
     cdef int add_waiting(self, Call call) except -1
     cdef int add_started(self, Call call) except -1
     cdef int add_answered(self, Call call, Result* result) except -1
+    cdef int add_written(self, Writer writer, Request* request, Result* result) except -1
     cdef int write_next(self, Writer writer, Buffer* out, double now) except -1
     cdef int abandon(self) except -1
     cdef int clear(self) except -1

@@ -21,10 +21,12 @@ from collections import deque
 cimport cython
 from cpython.time cimport monotonic
 
+from microfuge.cache.protocol.buffer cimport put
 from microfuge.cache.protocol.request cimport Op, Status, has_key
 
 cdef enum:
     MAX_CALLS = 256
+    MAX_RUN_BYTES = 4096  # of written replies, which count as one call
     MAX_HELD_BYTES = 4 * 1024 * 1024  # each of: requests, ordered replies, unordered replies
 
 
@@ -75,6 +77,17 @@ cdef class Backlog:
             return self._postpone(call)
         call.keep(result)
         return self._hold(call)
+
+    cdef int add_written(self, Writer writer, Request* request, Result* result) except -1:
+        """Keep only the bytes of a short, ordered reply that is no part of a multi-get."""
+        cdef Call run = self.calls[-1]
+        if run.request.op != Op.NOTHING or run.replies.length >= MAX_RUN_BYTES:
+            run = Call.__new__(Call)
+            run.value, run.result_value, run.finished = b"", b"", True
+            self._add(run)
+        if self.spare is None:
+            self.spare = type(writer)()
+        return self.spare.write(&run.replies, request, result, 0)
 
     cdef int write_next(self, Writer writer, Buffer* out, double now) except -1:
         """Write one reply, and return 0 if none is ready."""
@@ -210,6 +223,9 @@ cdef class Backlog:
         Clients take any error for the end of a batch, and the rest of it for their next replies.
         """
         cdef Call answer = call
+        if call.request.op == Op.NOTHING:
+            self.failed = None
+            return 0 if writer.spoiled else put(out, call.replies.data, call.replies.length)
         if call.defers_error and call.request.quiet:
             self.failed = call
             return 0

@@ -1,6 +1,7 @@
 cimport cython
 from libc.stdint cimport uint64_t
 
+from microfuge.cache.protocol.buffer cimport Buffer
 from microfuge.cache.protocol.request cimport Request, Result
 from microfuge.cache.server.service cimport Service
 
@@ -12,6 +13,7 @@ cdef class Call:
     cdef Service service
     cdef object on_finish
     cdef bytes echo, result_value
+    cdef Buffer replies            # with Op.NOTHING, it only holds the place of these
     cdef bint finished
     cdef readonly bytes key, value
     cdef readonly double received_at

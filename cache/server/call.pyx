@@ -5,7 +5,7 @@ from cpython.time cimport monotonic
 from libc.math cimport INFINITY
 from libc.stdint cimport uint32_t, uint64_t
 
-from microfuge.cache.protocol.buffer cimport Buffer
+from microfuge.cache.protocol.buffer cimport Buffer, discard
 from microfuge.cache.protocol.changes cimport decide
 from microfuge.cache.protocol.request cimport Op, Slice, Status
 from microfuge.cache.protocol.tokens cimport next_word
@@ -32,6 +32,9 @@ cdef Call copy_request(Service service, Request* request, double received_at, ui
 
 @cython.final
 cdef class Call:
+    def __dealloc__(self):
+        discard(&self.replies)
+
     cdef object _backend(self):
         return self.service.loaders if self.service.backend is None else self.service.backend
 

@@ -1,7 +1,8 @@
 """One client connection: bytes in, parse, execute, reply, bytes out.
 
 Whenever it cannot go on (the client is not reading, the backlog is full, its turn is used up),
-it stops reading the socket. That is what bounds its memory.
+it stops reading the socket. That is what bounds its memory. Only while it waits for a gateway's
+core does it read a little ahead, to learn when each request arrived.
 
 However it ends, every write that has arrived whole is run. All endings lead to `connection_lost`,
 which takes what is left in the socket. The turns then go on as before, but pass over reads and
@@ -11,6 +12,7 @@ sooner.
 
 import logging
 from asyncio import get_running_loop
+from collections import deque
 
 cimport cython
 from cpython.time cimport monotonic
@@ -23,10 +25,11 @@ from microfuge.cache.protocol.buffer cimport Buffer, discard, put
 from microfuge.cache.server.call cimport Call, copy_request
 from microfuge.cache.server.channel cimport Channel
 from microfuge.cache.protocol.codec cimport Parser, Writer
+from microfuge.cache.server.gate cimport Applicant, BatchVerdict, Gate, Verdict
 from microfuge.cache.storage.index cimport hash_key
 from microfuge.cache.server.login cimport Login
 from microfuge.cache.protocol.request cimport (
-    Op, Request, Result, Slice, has_value, is_retrieval, is_write, scans_table,
+    Op, Request, Result, Slice, Status, has_value, is_retrieval, is_write, scans_table,
 )
 from microfuge.cache.server.service cimport Service
 from microfuge.cache.server.table_commands cimport TableCommand, start_table_command
@@ -43,6 +46,9 @@ cdef enum:
     TURN_REPLY_BYTES = 256 * 1024
     WRITE_RUN = 16
     MAX_LOGIN_BYTES = 2048
+    READ_AHEAD_BYTES = 256 * 1024
+    READ_AHEAD_PIECES = 1024
+    FEW_CALLS = 16  # more under way on one connection is bulk work
 
 # A client that has stopped sending is usually gone, and its reads would load the store for nothing.
 # The same time is given to finish a request, once the server wants to close.
@@ -75,12 +81,21 @@ cdef class ClientConnection:
     cdef Writer writer
     cdef Backlog backlog           # None if it was refused, and once all is over
     cdef TableCommand command      # it follows the backlog, and no request is parsed until it ends
+    cdef Call held                 # it waits at the gate, and no request is parsed until it is in
+    cdef BatchVerdict verdict
     cdef Buffer unread
     cdef size_t unread_start
     cdef readonly double received_at
+    cdef uint64_t received_bytes
+    cdef size_t unparsed           # the bytes after the request in hand
+    cdef double arrived_at         # when the latest piece of input reached the socket
+    cdef object earlier            # (received_bytes, arrived_at) after each piece that still waits
+    cdef double overflowed_at      # since when input has been left in the socket, or 0
     cdef uint64_t batch            # the multi-get that is being parsed, or 0
     cdef uint64_t page, page_batch  # the latest `Lpage` token, and its multi-get
     cdef bint reading, writable, scheduled
+    cdef bint wants_input          # it has parsed all that it can
+    cdef bint at_gate              # the gate will wake it
     cdef bint mid_turn             # still set afterwards if the turn raised
     cdef bint finishing            # it is to close once the client pauses
     cdef bint half_closed          # the client will send no more
@@ -166,8 +181,18 @@ cdef class ClientConnection:
 
     def _scheduled_turn(self):
         self.scheduled = False
+        self._resume_or_abort()
+
+    def _wake(self):
+        self.at_gate = False
         try:
-            self._resume()
+            self._resume_or_abort()
+        except Exception:
+            log.exception("a connection failed")  # the gate has others to wake
+
+    cdef int _resume_or_abort(self) except -1:
+        try:
+            return self._resume()
         except BaseException:
             self.abort()  # as the transport does when data_received fails
             if self.gone and self.backlog is not None:
@@ -188,12 +213,37 @@ cdef class ClientConnection:
         if self.service is not None:
             self.service.counters.bytes_read += length
         self.received_at = monotonic()
+        self._note_arrival(length)
         if self.unread.length or self.gone:
             self._compact_unread()
             put(&self.unread, data, length)
             return self._resume()
         used = self._turn(Slice(data, length), self.received_at)
         return put(&self.unread, <char*>data + used, length - used)
+
+    cdef int _note_arrival(self, size_t length) except -1:
+        if self.unread.length and not self.wants_input:
+            if self.earlier is None:
+                self.earlier = deque()
+            self.earlier.append((self.received_bytes, self.arrived_at))
+        else:
+            self.earlier = None
+        self.received_bytes += length
+        self.arrived_at = self.received_at
+        if self._has_gate():
+            self.arrived_at = self.overflowed_at or self.service.gate.watch.arrival(self.arrived_at)
+            self.overflowed_at = 0
+        return 0
+
+    cdef double _arrival(self) except? 0:
+        """Return when the request in hand arrived."""
+        cdef uint64_t end
+        while self.earlier is not None and len(self.earlier):
+            end, arrived_at = self.earlier[0]
+            if self.received_bytes - self.unparsed <= end:
+                return arrived_at
+            self.earlier.popleft()
+        return self.arrived_at
 
     cdef int _choose_protocol(self, int first_byte) except -1:
         protocol = self.listener.protocol
@@ -226,7 +276,7 @@ cdef class ClientConnection:
         cdef Request request
         cdef size_t length, used = 0
         cdef int steps = 0
-        cdef bint wants_input = False
+        self.wants_input = False
         out.length = 0
         self.mid_turn = True
         while self.writable:
@@ -241,18 +291,24 @@ cdef class ClientConnection:
             if self.command is not None:
                 self._step_command(now)
                 break
+            if self.held is not None:
+                self._pass_gate(&self.held.request, self.held.batch, self.held, now)
+                if self.held is not None:
+                    break
+                continue
             if self.ended or self.backlog.is_full():
                 break
             length = 0
             if used < data.length:
                 length = self.parser.parse(rest(data, used), &request)
             if length == 0:
-                wants_input = True
+                self.wants_input = True
                 self.ended = self.half_closed or (
                     self.finishing and used == data.length and self.channel.is_silent()
                 )
                 break
             used += length
+            self.unparsed = data.length - used
             if self.gone:
                 self._handle_unheard(&request, now)
             elif used < data.length and can_wait(&request) and self._is_plain_cache():
@@ -271,7 +327,9 @@ cdef class ClientConnection:
             if self.service is not None:
                 self.service.counters.bytes_written += out.length
             self.channel.send(out.data, out.length)
-        self._settle(wants_input)
+        self._settle(data.length - used, now)
+        if self._has_gate():
+            self.service.gate.watch.front_seconds += monotonic() - now
         return used
 
     cdef int _step_command(self, double now) except -1:
@@ -310,10 +368,13 @@ cdef class ClientConnection:
         return batch
 
     cdef Call _call(self, Request* request, uint64_t batch):
-        return copy_request(self.service, request, self.received_at, batch)
+        return copy_request(self.service, request, self._arrival(), batch)
 
     cdef bint _is_gateway(self) noexcept:
         return self.service is not None and self.service.backend is not None
+
+    cdef bint _has_gate(self) noexcept:
+        return self.service is not None and self.service.gate is not None
 
     cdef bint _is_plain_cache(self) noexcept:
         return self.service is not None and self.service.backend is None
@@ -357,15 +418,67 @@ cdef class ClientConnection:
         if scans_table(request.op) and service.allows(request.op):
             self.command = start_table_command(service, request, now)
             return 0
+        if request.op == Op.STATS and service.gate is not None:
+            service.gate.report()
         if backlog.length and service.backend is not None and backlog.must_wait(request):
             return backlog.add_waiting(self._call(request, batch))
         if not service.execute(request, &result, now):
+            if service.gate is not None:
+                return self._pass_gate(request, batch, None, now)
             return backlog.add_started(self._call(request, batch))
-        if (backlog.length == 0 and backlog.failed is None) or (
-            request.unordered and not self.writer.mid_reply
-        ):
+        if self._is_next(request):
             return self.writer.write(&out, request, &result, now)
         return backlog.add_answered(self._call(request, batch), &result)
+
+    cdef inline bint _is_next(self, Request* request) noexcept:
+        """Say whether its reply may be written now."""
+        return (self.backlog.length == 0 and self.backlog.failed is None) or (
+            request.unordered and not self.writer.mid_reply
+        )
+
+    cdef int _pass_gate(self, Request* request, uint64_t batch, Call held, double now) except -1:
+        """Start, hold or refuse a miss or a write. `held` is its call, if it has been held."""
+        cdef Gate gate = self.service.gate
+        cdef Call call = held  # which keeps `request` alive
+        cdef Result result
+        cdef Applicant applicant = Applicant(
+            request,
+            batch,
+            self._arrival() if call is None else call.received_at,
+            self.service.has_quiet_write(request),
+            self.backlog.length < FEW_CALLS,
+        )
+        cdef int verdict = Verdict.START
+        cdef double began
+        self.held = None
+        if not self.gone:
+            verdict = gate.judge(&applicant, &self.verdict, &result, now)
+        elif request.op == Op.GET:
+            return 0
+        else:
+            request.quiet = True
+
+        if verdict == Verdict.REFUSE:
+            if self._is_next(request):
+                return self.writer.write(&out, request, &result, now)
+            is_plain = not (batch or request.unordered or result.status == Status.DONE)
+            if is_plain and self.backlog.length:
+                return self.backlog.add_written(self.writer, request, &result)
+        if call is None:
+            call = self._call(request, batch)
+        if verdict == Verdict.REFUSE:
+            call.counted = True
+            return self.backlog.add_answered(call, &result)
+        if verdict == Verdict.HOLD:
+            self.held = call
+            if not self.at_gate:
+                self.at_gate = True
+                gate.enqueue(self._wake, now)
+            return 0
+        began = monotonic()
+        self.backlog.add_started(call)
+        gate.watch.front_seconds -= monotonic() - began
+        return 0
 
     cdef int _handle_unheard(self, Request* request, double now) except -1:
         """Run a request from a client that has left, unless its only use is its reply."""
@@ -384,7 +497,7 @@ cdef class ClientConnection:
         self.ended = self.cut_off = request.fatal
         return self.writer.write(&out, request, &result, now)
 
-    cdef int _settle(self, bint wants_input) except -1:
+    cdef int _settle(self, size_t unparsed, double now) except -1:
         """Bring the socket into line with what the connection is waiting for."""
         # A client that will send no more cannot store what it loads, so it must keep no ticket.
         cdef bint is_done = self.backlog.length == 0 or (
@@ -395,14 +508,27 @@ cdef class ClientConnection:
         ):
             return self.channel.close()
         if self.half_closed or self.finishing:
-            self._linger(self.half_closed or (wants_input and self.backlog.length == 0))
+            self._linger(self.half_closed or (self.wants_input and self.backlog.length == 0))
+        cdef bint wants_input = self.wants_input, waits = not wants_input and self._waits_for_core()
+        if wants_input:
+            self.verdict.batch = 0  # only reads that come together are judged together
+        elif waits and unparsed < READ_AHEAD_BYTES:
+            wants_input = self.earlier is None or len(self.earlier) < READ_AHEAD_PIECES
         if wants_input != self.reading and not (self.half_closed or self.transport.is_closing()):
             self.reading = wants_input
             if wants_input:
                 self.transport.resume_reading()
+                if self.overflowed_at and self.channel.is_silent():
+                    self.overflowed_at = 0
             else:
                 self.transport.pause_reading()
+                self.overflowed_at = now if waits else 0
         return 0
+
+    cdef bint _waits_for_core(self) noexcept:
+        if self.ended or not (self.writable and self._has_gate()):
+            return False
+        return self.held is not None or self.service.gate.watch.budget.is_behind
 
     cdef int _linger(self, bint stalled) except -1:
         """Close if nothing more happens soon, where the client may have left or be stuck."""
@@ -417,6 +543,6 @@ cdef class ClientConnection:
         if ignored_bytes and self._is_gateway():
             log.warning("a connection ended with %d bytes that could not be run", ignored_bytes)
         self.backlog.clear()
-        self.backlog = None
+        self.backlog = self.held = None
         self.listener.forget(self)
         return 0

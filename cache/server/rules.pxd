@@ -1,17 +1,17 @@
 cimport cython
 
-from microfuge.cache.protocol.request cimport Request, Slice
+from microfuge.cache.protocol.request cimport Slice
 
 
 cdef struct Rule:
     Slice prefix
-    double deadline
+    double value
 
 
 @cython.final
-cdef class DeadlineRules:
+cdef class PrefixRules:
     cdef Rule* rules
     cdef Py_ssize_t count
     cdef list prefixes
 
-    cdef void apply(self, Request* request) noexcept
+    cdef double find(self, Slice key, double default) noexcept

@@ -6,7 +6,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Self
 
 from microfuge.cache.server.draining import TenantBackend, drain
+from microfuge.cache.server.gate import Gate
 from microfuge.cache.server.listeners import Listeners
+from microfuge.cache.server.loop_watch import LoopWatch
 from microfuge.cache.server.metrics import tenant_samples
 from microfuge.cache.server.service import Service
 from microfuge.cache.server.stats import Stats
@@ -16,7 +18,7 @@ from microfuge.cache.storage.pool import MAX_TABLES, MemoryPool
 from microfuge.cache.storage.sweeper import sweep_forever
 from microfuge.cache.storage.table import Table
 from microfuge.core.errors import SettingsError
-from microfuge.core.metrics import Sample
+from microfuge.core.metrics import Metric, Sample
 from microfuge.core.settings import Settings
 from microfuge.core.units import Address
 
@@ -27,7 +29,7 @@ class CacheServer:
     def __init__(
         self,
         settings: Settings,
-        backend_for: Callable[[str, Table, Settings], TenantBackend] | None = None,
+        backend_for: Callable[[str, Table, Settings, LoopWatch], TenantBackend] | None = None,
     ) -> None:
         """Reads every file that it needs, and listens only on entering."""
         self.tenants: dict[str, CacheTenant] = {}
@@ -35,6 +37,7 @@ class CacheServer:
         """Those that failed, or were given up, while it stopped."""
         self._settings = settings
         self._backend_for = backend_for
+        self._watch = LoopWatch()
         self._removed: list[Table] = []
         self._pool = MemoryPool(settings.cache.memory)
         self._registry = ConnectionRegistry(settings.server.max_connections)
@@ -63,6 +66,7 @@ class CacheServer:
         self.writes_lost = await drain(
             self._registry.connections, self.tenants.values(), self._settings.store.timeout
         )
+        self._watch.close()
 
     async def reload(self, settings: Settings) -> None:
         tenants, before = self._tenants_for(settings), self.tenants
@@ -82,6 +86,8 @@ class CacheServer:
     def samples(self) -> Iterator[Sample]:
         for name, tenant in self.tenants.items():
             yield from tenant_samples(name, tenant)
+        if self._backend_for:
+            yield Metric.GATEWAY_BUSY_SECONDS_TOTAL.at(self._watch.behind_seconds)
 
     def _tenants_for(self, settings: Settings) -> dict[str, CacheTenant]:
         """Return the tenants that these settings name, without changing the present ones."""
@@ -97,9 +103,12 @@ class CacheServer:
 
     def _new_tenant(self, name: str, settings: Settings) -> CacheTenant:
         table = Table(self._pool, settings.cache.eviction, NO_WEIGHT)
-        backend = self._backend_for(name, table, settings) if self._backend_for else None
+        backend = (
+            self._backend_for(name, table, settings, self._watch) if self._backend_for else None
+        )
         stats = Stats(settings, name, backend.stats if backend else dict)
         service = Service(table, settings.cache.max_item_size, stats.render, backend)
+        service.gate = Gate(self._watch, table, backend.count_busy) if backend else None
         service.flush_allowed = settings.cache.flush_all
         service.dump_allowed = settings.cache.dumping
         return CacheTenant(service, stats, ())
@@ -110,6 +119,8 @@ class CacheServer:
         for name, (service, stats, _) in tenants.items():
             service.table.set_weight(settings.tenants[name].weight)
             service.set_deadlines(settings.tenants[name].deadline_rules())
+            if service.gate:
+                service.gate.configure(settings.tenants[name], settings.cache.stale_ttl)
             stats.settings = settings
 
     def _remove(self, tenants: Iterable[CacheTenant]) -> None:

@@ -1,6 +1,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+from microfuge.cache.server.gate import Gate
 from microfuge.cache.storage.table import Table
 
 PROTOCOL_VERSION: str
@@ -8,6 +9,7 @@ PROTOCOL_VERSION: str
 class Service:
     table: Table
     backend: object
+    gate: Gate | None
     open_loaders: Callable[[], object] | None
     loads: dict[bytes, Any]
     counters: dict[str, int]

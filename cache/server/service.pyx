@@ -79,7 +79,7 @@ cdef int answer(Result* result, Status status, bytes text) except -1:
 cdef class Service:
     def __init__(self, Table table not None, max_value_bytes, stats, backend=None):
         self.table = table
-        self.rules = DeadlineRules({})
+        self.deadlines = PrefixRules({})
         self.max_value_bytes = max_value_bytes
         self.stats = stats
         self.flush_allowed = self.dump_allowed = True
@@ -88,7 +88,7 @@ cdef class Service:
         self.loads = {}
 
     def set_deadlines(self, deadlines):
-        self.rules = DeadlineRules(deadlines)
+        self.deadlines = PrefixRules(deadlines)
 
     def reset_counters(self):
         memset(&self.counters, 0, sizeof(Counters))
@@ -135,8 +135,9 @@ cdef class Service:
         if not has_key(request.op):
             self._server_command(request, result, now)
             return True
-        if self.rules.count:
-            self.rules.apply(request)
+        if self.deadlines.count and request.deadline == INFINITY:
+            request.deadline = self.deadlines.find(request.key, INFINITY)
+            request.hard |= request.deadline != INFINITY
         if request.has_loader and self._meet_loader(request, result):
             return True
         if request.op == Op.GET:
@@ -190,6 +191,12 @@ cdef class Service:
             self.backend.refused(reason.decode())
         return True
 
+    cdef bint has_quiet_write(self, Request* request) except -1:
+        """Say whether a noreply write to its key is under way."""
+        if len(self.quiet_writes) == 0:
+            return False
+        return request.key.data[:request.key.length] in self.quiet_writes
+
     cdef bint allows(self, Op op) noexcept:
         """Say whether a command that scans the table may start. `execute` only refuses those."""
         return self.flush_allowed if op == Op.INVALIDATE else self.dump_allowed
@@ -207,7 +214,7 @@ cdef class Service:
     cdef bint _get(self, Request* request, Result* result, double now) except -1:
         cdef Item* item = self.table.peek(request.key.data, request.key.length, now)
         cdef bint first = not request.repeated
-        if len(self.quiet_writes) and request.key.data[:request.key.length] in self.quiet_writes:
+        if self.has_quiet_write(request):
             item = NULL  # its writer takes it as done, so the copy is out of date
         if now > self.table.trusted_until:
             item = NULL

@@ -37,6 +37,7 @@ class Metric(enum.Enum):
     WRITES_TOTAL = "Writes by how they ended."
     REJECTIONS_TOTAL = "Rejected reads by reason."
     SHADOW_REJECTIONS_TOTAL = "Reads that were served, and would be rejected outside shadow mode."
+    GATEWAY_BUSY_SECONDS_TOTAL = "The time for which the gateway's own core has been full."
 
     CACHE_HITS_TOTAL = "Hits by deadline range."
     CACHE_MISSES_TOTAL = "Misses by deadline range."

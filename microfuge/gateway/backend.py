@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 from microfuge.cache.protocol.request import Op, Status
 from microfuge.cache.server.call import Call
+from microfuge.cache.server.loop_watch import LoopWatch
 from microfuge.cache.storage.miss_costs import MissCosts
 from microfuge.cache.storage.table import Table
 from microfuge.core.errors import OutcomeUnknown, Rejected, StoreError
@@ -20,6 +21,7 @@ from microfuge.gateway.recorder import Trace
 from microfuge.gateway.writing import PendingWrite
 from microfuge.pipeline import Entry, LocalCache, Reads, Writes, waiters
 from microfuge.pipeline.renewals import Renewals
+from microfuge.pipeline.store_timer import StoreTimer
 from microfuge.scheduler.handle import Scheduler
 from microfuge.scheduler.meter import ticket_samples
 from microfuge.scheduler.policy.classifier import Classifier
@@ -47,6 +49,7 @@ class Backend:
         settings: Settings,
         tenant: str,
         trace: Trace | None,
+        watch: LoopWatch,
     ) -> None:
         cache, timeout = settings.cache, settings.store.timeout
         costs = MissCosts(table.queues) if cache.eviction == "adaptive" else None
@@ -64,12 +67,15 @@ class Backend:
         self.rules = settings.tenants[tenant]
         self._tenant = tenant
         self._scheduler = scheduler
+        self._trace = trace
         self._trace_counters = trace.counters if trace else {}
         observer = trace.add if trace else None
         self._outcomes = Outcomes(costs)
         meter = self._outcomes.meter
         self._reads = Reads(local, meter, scheduler, store, timeout, observer)
         self._writes = Writes(local, self._reads, meter, scheduler, store, timeout, observer)
+        self._reads.timer = StoreTimer(watch.lost_seconds)
+        self._writes.timer = StoreTimer(watch.lost_seconds)
         self._renewals = Renewals(table, self._reads, self._classifier, cache.fill_ttl)
         self.copies = Copies(table, local, self._reads, self._writes)
         self._path = ReadPath(
@@ -111,6 +117,13 @@ class Backend:
     def refused(self, reason: str) -> None:
         """A quiet write was too large or malformed, so it was never submitted."""
         self._outcomes.count_failed_write(reason, quiet=True)
+
+    def count_busy(self, outcome: str, count: int, key: bytes, deadline: float) -> None:
+        """The core had no time for that many reads. All count in the class of the one given."""
+        class_name = self._classifier.classify(key, deadline, time.monotonic())
+        self._outcomes.count_busy(outcome, count, class_name)
+        if self._trace and outcome in ("rejected", "stale"):
+            self._trace.add_refused(count)
 
     def flushed(self, delay: float) -> None:
         """Keep the store reads that are under way at the flush from filling the cache after it."""

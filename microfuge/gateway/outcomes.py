@@ -5,10 +5,12 @@ from collections import Counter
 from collections.abc import Iterator
 from typing import Literal
 
+from microfuge.cache.server import gate
 from microfuge.cache.server.call import Call
 from microfuge.cache.storage.miss_costs import MissCosts
 from microfuge.core.metrics import Metric, Sample
 from microfuge.scheduler.meter import REASONS, OutcomeMeter
+from microfuge.scheduler.policy.classifier import ClassName
 
 log = logging.getLogger(__name__)
 
@@ -45,6 +47,17 @@ class Outcomes:
         if self._costs is not None and not failed:
             on_time = outcome == "on_time" and not call.rejection
             self._costs.record(call.deadline, on_time=on_time, shed=call.rejection == "overload")
+
+    def count_busy(self, outcome: str, count: int, class_name: ClassName) -> None:
+        """Count reads that the gateway's own core had no time for."""
+        if outcome == "rejected":
+            self.meter.count_rejection(class_name, gate.REASON, count)
+        elif outcome == "stale":
+            self.meter.count_read(class_name, outcome, count)
+        elif outcome == "waited":
+            self.waited += count
+        else:
+            self.shadowed[gate.REASON] += count
 
     def count_write(self) -> None:
         self.meter.writes["done"] += 1

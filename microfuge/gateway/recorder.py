@@ -44,6 +44,15 @@ class Trace:
         service_us = b"" if service is None else b"%d" % max(round(service * 1e6), 1)
         self.pending += b"%d,%d,%b,%b\n" % (time_us, arrival.size, _KINDS[arrival.kind], service_us)
 
+    def add_refused(self, count: int) -> None:
+        """Add reads that have just been rejected before they could ask for a ticket."""
+        if len(self.pending) >= MAX_PENDING_BYTES:
+            self.counters["trace_rows_dropped"] += count
+            return
+        start = len(self.pending)
+        self.add(Arrival(Kind.READ, 0, time.monotonic(), None))
+        self.pending += self.pending[start:] * (count - 1)
+
     def write(self, rows: bytearray) -> tuple[int, str | None]:
         """Return how many of the rows are now in the file, and what kept the others out."""
         try:

@@ -6,6 +6,7 @@ from collections.abc import AsyncIterator, Iterable, Iterator
 from contextlib import asynccontextmanager
 from dataclasses import dataclass
 
+from microfuge.cache.server.loop_watch import LoopWatch
 from microfuge.cache.server.server import CacheServer
 from microfuge.cache.storage.table import Table
 from microfuge.core.errors import SettingsError
@@ -141,10 +142,12 @@ class Gateway:
         relay = route.shared.feed(name) if route.shared else None
         await self._feeds.add(name, route.prefix, route.store, relay)
 
-    def _backend_for(self, name: str, table: Table, settings: Settings) -> Backend:
+    def _backend_for(
+        self, name: str, table: Table, settings: Settings, watch: LoopWatch
+    ) -> Backend:
         route, trace = self._routes[name], self._recorder.trace_of(name)
         scheduler = route.shared or route.own
-        route.backend = Backend(table, scheduler, route.store, settings, name, trace)
+        route.backend = Backend(table, scheduler, route.store, settings, name, trace, watch)
         self._feeds.attach(name, route.backend.copies)
         return route.backend
 

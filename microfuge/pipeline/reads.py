@@ -21,6 +21,7 @@ from microfuge.core.record import Record
 from microfuge.pipeline.arrivals import Arrival, Observer
 from microfuge.pipeline.cache import Cache, Entry, Miss
 from microfuge.pipeline.pages import PageCollector, class_of_call
+from microfuge.pipeline.store_timer import StoreTimer
 from microfuge.pipeline.timeouts import Timeouts
 from microfuge.pipeline.waiters import Answer, Waiter
 from microfuge.scheduler.choice import read_ticket
@@ -86,6 +87,7 @@ class Reads:
         observer: Observer | None = None,
     ) -> None:
         self.counters = {"store_reads": 0, "shared_reads": 0, "background_fills": 0}
+        self.timer = StoreTimer()
         self._cache = cache
         self._queue_wait = meter.queue_wait
         self._latency = meter.store_latency[Kind.READ]
@@ -315,12 +317,15 @@ class Reads:
     def _arrive(
         self, trip: _Trip, results: Sequence[_Result], if_failed: Outcome, asked_at: float
     ) -> None:
-        seconds, start = monotonic() - asked_at, 0
+        start = 0
         trip.task = None
         self._trips.remove(trip)
         for read in trip.reads:
             own = results[start : start + len(read.fills)]
             start += len(own)
+            if read is trip.reads[0]:
+                name = class_of_call(read.class_name, len(own))
+                seconds = self.timer.seconds(name.text, asked_at)
             self._release(read, own, if_failed, seconds)
             self._keep(read, own, asked_at)
             self._answer(read)

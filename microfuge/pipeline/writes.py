@@ -21,6 +21,7 @@ from microfuge.pipeline.arrivals import Arrival, Observer
 from microfuge.pipeline.cache import Cache, Entry
 from microfuge.pipeline.following import Following
 from microfuge.pipeline.reads import Reads
+from microfuge.pipeline.store_timer import StoreTimer
 from microfuge.pipeline.timeouts import Batch, Timeouts
 from microfuge.scheduler.handle import Scheduler, TicketHandle
 from microfuge.scheduler.meter import OutcomeMeter
@@ -124,6 +125,7 @@ class Writes:
     ) -> None:
         self.counters = {"store_writes": 0}
         self.following = Following()
+        self.timer = StoreTimer()
         self._cache = cache
         self._reads = reads
         self._latency = meter.store_latency[Kind.WRITE]
@@ -295,7 +297,7 @@ class Writes:
     # And back.
 
     def _arrive(self, trip: _Trip, results: Sequence[Result], asked_at: float) -> None:
-        seconds = monotonic() - asked_at
+        seconds = self.timer.seconds("write", asked_at)
         trip.end()
         self._trips.remove(trip)
         for place, write in enumerate(trip.writes):

@@ -17,6 +17,10 @@ tests:
         values: 0+100x20
       - series: 'microfuge_rejections_total{instance="g", tenant="hasty", reason="store too slow"}'
         values: 0+100x20
+      - series: 'microfuge_reads_total{instance="h", tenant="many", outcome="rejected"}'
+        values: 0+100x20
+      - series: 'microfuge_rejections_total{instance="h", tenant="many", reason="gateway busy"}'
+        values: 0+100x20
     promql_expr_test:
       - expr: ALERTS{alertstate="firing"}
         eval_time: 5m
@@ -26,6 +30,7 @@ tests:
         exp_samples:
           - {labels: '{alertname="MicroFugeNeedsCapacity", tenant="full"}', value: 1}
           - {labels: '{alertname="MicroFugeDeadlinesTooShort", tenant="hasty"}', value: 1}
+          - {labels: '{alertname="MicroFugeNeedsGateways"}', value: 1}
 
   - name: every other alert can fire
     interval: 1m

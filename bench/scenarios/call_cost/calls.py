@@ -1,5 +1,6 @@
 """Processor time for one kind of call. Every reply is checked, and so is what the store did."""
 
+import itertools
 import socket
 import time
 from collections.abc import Callable
@@ -21,11 +22,13 @@ from microfuge.core.errors import MicroFugeError, StoreError
 
 CONNECTIONS = 32
 MULTI_GET_KEYS = 1000
+DEADLINE = 0.05
 
+WITH_DEADLINE = b"mg %b v Pd%d\r\n" % (KEY, DEADLINE * 1e6)
 GET = exchanges.hits(VALUE_BYTES)
 SET = exchanges.sets(VALUE_BYTES)
 ABSENT = Exchange(GET.request, b"END\r\n")
-TOO_TIGHT = Exchange(b"mg %b v Pd1000\r\n" % KEY, b"SERVER_ERROR rejected ")
+REJECTED = Exchange(WITH_DEADLINE, b"SERVER_ERROR rejected ")
 
 Send = Callable[[list[socket.socket], range, float], int]
 """Makes calls that use each key once at most, for so many seconds, and returns how many."""
@@ -89,6 +92,17 @@ def one_at_a_time(exchange: Exchange) -> Send:
         return driver.requests
 
     return send
+
+
+def never_twice(send: Send) -> Send:
+    """Use new keys in each run, so that no read joins the background fetch of a rejected key."""
+    runs = itertools.count(1)
+
+    def with_new_keys(connections: list[socket.socket], keys: range, seconds: float) -> int:
+        start = next(runs) * len(keys)
+        return send(connections, range(start, start + len(keys)), seconds)
+
+    return with_new_keys
 
 
 def memcached_multi_get(keys: list[bytes]) -> Exchange:

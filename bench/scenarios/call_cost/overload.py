@@ -4,23 +4,20 @@ from contextlib import ExitStack
 from typing import NamedTuple
 
 from microfuge.bench.load import exchanges
-from microfuge.bench.load.driver import KEY, Driver
+from microfuge.bench.load.driver import Driver
 from microfuge.bench.load.exchanges import Exchange
 from microfuge.bench.load.paced import Stream, offer
-from microfuge.bench.scenarios.call_cost.calls import CONNECTIONS
+from microfuge.bench.scenarios.call_cost.calls import CONNECTIONS, DEADLINE, WITH_DEADLINE
 from microfuge.bench.scenarios.call_cost.servers import VALUE, VALUE_BYTES, Server, redis_counts
 from microfuge.bench.scenarios.harness import linux
 from microfuge.core.errors import MicroFugeError
 
-DEADLINE = 0.05
 HIT_CONNECTIONS = 4
 HITS_PER_SECOND = 2000
 HOT_KEYS = 100
 WARM_UP_SHARE = 0.25
 
-READ = Exchange(
-    b"mg %b v Pd%d\r\n" % (KEY, DEADLINE * 1e6), b"VA %d\r\n%b\r\n" % (VALUE_BYTES, VALUE)
-)
+READ = Exchange(WITH_DEADLINE, b"VA %d\r\n%b\r\n" % (VALUE_BYTES, VALUE))
 
 
 class Flood(NamedTuple):

@@ -27,9 +27,9 @@ KEYS_PER_SECOND = 200_000
 FLOOD_KEYS_PER_SECOND = 1_200_000
 MAX_KEYS = 2_000_000
 FLOOD_RUNS = 2  # a flood lasts as long as this many other runs
-# Eight times the deadline of the reads that are to be rejected.
-SLOW_STORE = StoreModel(4, 0.008, 0.0)
-SLOW_STORE_LESSONS = 64
+# Twice the deadline of the reads that are to be rejected.
+SLOW_STORE = StoreModel(64, 2 * calls.DEADLINE, 0.0)
+LESSONS = 32  # reads from which the gateway learns that
 
 
 @dataclass
@@ -87,8 +87,8 @@ class CallCost:
         await store.emulate(SLOW_STORE)
         gateway = await self._servers.gateway(store.address)
         with exchanges.open_socket(gateway.address) as connection:
-            Driver([connection], *calls.ABSENT, 1).once_each(range(SLOW_STORE_LESSONS))
-        rejections = Calls(gateway, one_at_a_time(calls.TOO_TIGHT))
+            Driver([connection], *calls.ABSENT, LESSONS).once_each(range(LESSONS))
+        rejections = Calls(gateway, calls.never_twice(one_at_a_time(calls.REJECTED)))
         return {"gateway": rejections, "a miss": self._misses}
 
     async def _flood(self, name: str) -> list[Flood]:
@@ -166,5 +166,5 @@ def _flood_table(floods: dict[str, list[Flood]]) -> Table:
         row("server µs for each read", "server_us", ".1f"),
         row("generator's lag, p99 ms", "lag_p99_ms", ".1f"),
     ]
-    title = f"Open loop, with deadlines of {1000 * overload.DEADLINE:g} ms from when a read is due"
+    title = f"Open loop, with deadlines of {1000 * calls.DEADLINE:g} ms from when a read is due"
     return Table(title, ["", *floods], rows)

@@ -5,12 +5,15 @@ import { duration, number, percent, size } from "./figures.js";
 
 const MISSES_ALLOWED = 0.02; // a little above the default miss_target
 const FULL_CACHE = 0.9;
+const FULL_STORE = 0.2; // reads rejected for the store, for each miss that is on time
+const FULL_CORE = 0.5; // of the time; a core that is full for less has only met bursts
 
 const state = (level, title, why = "") => ({ level, title, why });
 const IDLE = state("idle", "Idle");
 
 const share = (part, outcome) => part.count("reads_total", { outcome }) / part.count("reads_total");
 const readLatency = (part) => part.mean("store_latency_seconds", { kind: "read" });
+const coreFull = (all) => Math.min(all.rate("gateway_busy_seconds_total"), 1);
 const storeTime = (part) => part.count("store_latency_seconds", {}, "sum");
 const lookups = (part, labels) =>
   part.count("cache_hits_total", labels) + part.count("cache_misses_total", labels);
@@ -42,11 +45,11 @@ function timeliness(tenant, all) {
   if (failed >= Math.max(late, rejected)) return state("bad", `${percent(failed)} fail`, failing);
   if (rejected >= late) {
     const reason = tenant.commonest("rejections_total", "reason");
-    const why = reason === "store too slow" ? slowStore(tenant) : busyStore(tenant, all);
+    const why = ({ "store too slow": slowStore, "gateway busy": busyGateway }[reason] ?? busyStore)(tenant, all);
     return state("bad", `${percent(rejected)} rejected: ${reason}`, why);
   }
   const queued = tenant.mean("queue_wait_seconds") > readLatency(tenant);
-  const why = queued ? busyStore(tenant, all) : slowStore(tenant);
+  const why = (coreFull(all) > FULL_CORE ? busyGateway : queued ? busyStore : slowStore)(tenant, all);
   return state("warn", `${percent(late)} late`, why + shadow);
 }
 
@@ -82,12 +85,23 @@ function busyStore(tenant, all) {
   return `The store is full${own}.${cause} ${cures.filter(Boolean).join(", or ")}.`;
 }
 
+function busyGateway(tenant, all) {
+  const forStore = (reason) => all.count("rejections_total", { reason });
+  const turnedAway = (forStore("overload") + forStore("would be late")) / all.count("class_reads_total", { outcome: "on_time" });
+  if (turnedAway > FULL_STORE) {
+    return "The gateway's own core is full, and so is the store. More gateways help only with more store capacity.";
+  }
+  const memory = lacksMemory(tenant) ? ", or memory so that fewer reads miss" : "";
+  return `The gateway's own core is full, not the store. Add gateways${memory}.`;
+}
+
 function storeFacts(all) {
   const nodes = all.samples("concurrency_limit").length;
   const limit = `${number(all.gauge("concurrency_limit"))} store calls allowed at once`;
   return [
     `${number(all.rate("reads_total"))} reads and ${number(all.rate("writes_total"))} writes a second`,
     ...(nodes ? [nodes > 1 ? `${limit}, on ${nodes} nodes` : limit] : []),
+    ...(coreFull(all) > 0 ? [`own core full ${percent(coreFull(all))} of the time`] : []),
   ];
 }
 
