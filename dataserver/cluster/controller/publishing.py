@@ -20,7 +20,7 @@ from microfuge.dataserver.cluster.tasks import Trouble
 
 READ_SECONDS = 15.0
 """For all the reports or all the shares, which can be many megabytes."""
-WRITERS = 8
+WRITERS = 32
 """Writes in flight, which etcd syncs together. Many more would hold up the nodes' leases."""
 
 
