@@ -48,6 +48,12 @@ async def reading(site, tokens):
             task.cancel()
 
 
+async def refuse_forever(backend):
+    while True:
+        backend.count_busy("rejected", 100, b"k1", 9.0)
+        await asyncio.sleep(0.02)
+
+
 def row(page, name):
     return page.locator("#rows tr").filter(has=page.get_by_text(name, exact=True))
 
@@ -77,6 +83,10 @@ async def test_it_says_who_is_on_time_and_why_not_among_a_hundred_tenants(start,
         await page.get_by_label("Find by name").fill("IDLE9")
         await expect(page.locator("#rows th")).to_have_count(6)
         await page.get_by_label("Find by name").fill("well")
+        backend = site.gateway.front.tenants["well"].service.backend
+        flood = asyncio.create_task(refuse_forever(backend))
+        await expect(row(page, "well")).to_contain_text(re.compile("gateway busy.*Add gateways"))
+        flood.cancel()
         site.store.failure = OSError("down")
         await expect(row(page, "well")).to_contain_text("The store fails")
     assert all(url.startswith((site.url, "data:")) for url in requested)

@@ -7,7 +7,7 @@ from microfuge.bench.load import exchanges
 from microfuge.bench.load.driver import Driver
 from microfuge.bench.load.exchanges import Exchange
 from microfuge.bench.load.paced import Stream, offer
-from microfuge.bench.scenarios.call_cost.calls import CONNECTIONS, DEADLINE, WITH_DEADLINE
+from microfuge.bench.scenarios.call_cost.calls import CONNECTIONS, DEADLINE, WITH_DEADLINE, Cost
 from microfuge.bench.scenarios.call_cost.servers import VALUE, VALUE_BYTES, Server, redis_counts
 from microfuge.bench.scenarios.harness import linux
 from microfuge.core.errors import MicroFugeError
@@ -30,15 +30,16 @@ class Flood(NamedTuple):
     """By reason."""
     late: float
     """Or failed, or never answered."""
-    server_us: float
-    """For each read offered."""
+    cost_of_miss: float
+    """The server's time for each read offered, over a miss's. It bounds what a rejection costs."""
     lag_p99_ms: float
 
 
 def flood(
-    gateway: Server, redis: Server, keys: range, capacity: float, load: float, seconds: float
+    gateway: Server, redis: Server, keys: range, miss: Cost, load: float, seconds: float
 ) -> Flood:
-    """Offer `load` times `capacity` in misses, for `seconds` or until the keys run out."""
+    """Offer `load` times the rate of `miss`, for `seconds` or until the keys run out."""
+    capacity = miss.per_second
     hot, cold, rate = keys[:HOT_KEYS], keys[HOT_KEYS:], load * capacity
     seconds = min(seconds, len(cold) / rate / (1 + WARM_UP_SHARE))
     gateway.ask(b"flush_all\r\n", b"OK\r\n")
@@ -64,6 +65,6 @@ def flood(
         hits.on_time / hits.offered,
         rejected,
         max(1 - misses.on_time / misses.offered - sum(rejected.values()), 0.0),
-        1e6 * cpu_seconds / (1 + WARM_UP_SHARE) / misses.offered,
+        1e6 * cpu_seconds / (1 + WARM_UP_SHARE) / misses.offered / miss.server_us,
         1000 * misses.lag(0.99),
     )

@@ -98,8 +98,8 @@ class CallCost:
             self.progress.step(name)
             await asyncio.sleep(0)
             # Each time, since a shared machine's speed drifts.
-            capacity = self._measure(self._misses).per_second
-            load = self._keys, capacity, LOADS[name], FLOOD_RUNS * self.seconds
+            miss = self._measure(self._misses)
+            load = self._keys, miss, LOADS[name], FLOOD_RUNS * self.seconds
             with linux.running_on(self._servers.generator_core):
                 floods.append(overload.flood(self._gateway, self._redis, *load))
         return floods
@@ -163,7 +163,7 @@ def _flood_table(floods: dict[str, list[Flood]]) -> Table:
         row("hits on time", "hits_on_time", ".1%"),
         *map(rejected, sorted(reasons)),
         row("late or unanswered", "late", ".1%"),
-        row("server µs for each read", "server_us", ".1f"),
+        row("server time for each read / a miss", "cost_of_miss", ".2f"),
         row("generator's lag, p99 ms", "lag_p99_ms", ".1f"),
     ]
     title = f"Open loop, with deadlines of {1000 * calls.DEADLINE:g} ms from when a read is due"
