@@ -38,6 +38,7 @@ from microfuge.cache.protocol.binary_parser import BinaryParser
 from microfuge.cache.protocol.binary_writer import BinaryWriter
 from microfuge.cache.protocol.text_parser import TextParser
 from microfuge.cache.protocol.text_writer import TextWriter
+from microfuge.cache.server.gate import REASON
 
 log = logging.getLogger(__name__)
 
@@ -449,6 +450,7 @@ cdef class ClientConnection:
             self.backlog.length < FEW_CALLS,
         )
         cdef int verdict = Verdict.START
+        cdef bint was_hard = request.hard
         cdef double began
         self.held = None
         if not self.gone:
@@ -466,6 +468,8 @@ cdef class ClientConnection:
                 return self.backlog.add_written(self.writer, request, &result)
         if call is None:
             call = self._call(request, batch)
+        if was_hard and not request.hard:
+            call.rejection = REASON  # it is to be answered late
         if verdict == Verdict.REFUSE:
             call.counted = True
             return self.backlog.add_answered(call, &result)

@@ -34,6 +34,8 @@ class PendingRead:
         self._waiter: Waiter | None = None
         self._cancelled = False
         deadline = Deadline(call.deadline, call.received_at + call.deadline, call.hard)
+        if call.rejection:  # the core had no time for it, so it goes behind the admitted reads
+            deadline = Deadline(call.deadline)
         # It may have to wait for another connection's write to the key, or for the feed of changes.
         if (after := call.after or path.cache.catching_up()) is None:
             self._fetch(deadline)
