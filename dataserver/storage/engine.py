@@ -25,6 +25,10 @@ from microfuge.dataserver.storage.usage import Usage, thread_io
 READ_THREADS = 8
 MAX_QUEUED = 4096
 GROUP_BYTES = 4 * 1024 * 1024
+QUIET_ROUNDS = 3
+"""Of the event loop, which takes that many to send a reply, hear a request and parse it."""
+GATHER_SECONDS = 0.002
+"""The longest that a group waits for more writes, however steadily they come."""
 SMALL_BYTES = 8 << 20
 """Twice what LevelDB flushes at a time."""
 RECLAIM_COUNT = 256
@@ -122,7 +126,7 @@ class Engine:
         self._writes[write] = None
         if self._committed.is_set():
             self._committed.clear()
-            self._loop.call_soon(self._start_group)  # Others may join it meanwhile.
+            self._gather(0, 0, time.monotonic() + GATHER_SECONDS)
         return write
 
     async def compact(
@@ -183,8 +187,13 @@ class Engine:
         finally:
             self._writes.pop(write, None)
 
-    def _start_group(self) -> None:
-        if group := self._take_group():
+    def _gather(self, quiet_rounds: int, queued: int, latest: float) -> None:
+        """Start a group once writes stop arriving. With no timer, a lone write barely waits."""
+        if len(self._writes) > queued:
+            quiet_rounds = 0
+        if self._writes and quiet_rounds < QUIET_ROUNDS and time.monotonic() < latest:
+            self._loop.call_soon(self._gather, quiet_rounds + 1, len(self._writes), latest)
+        elif group := self._take_group():
             self._writer.start(partial(self._commit, group), partial(self._group_ended, group))
         else:
             self._committed.set()
@@ -201,7 +210,7 @@ class Engine:
                 write.done(outcome)
             except Exception:  # The rest of the group must still be told.
                 log.exception("the end of a write failed")
-        self._start_group()
+        self._gather(0, 0, time.monotonic() + GATHER_SECONDS)
 
     def _take_group(self) -> list[_Write]:
         group, size_bytes = [], 0
