@@ -30,7 +30,7 @@ def replicas_of_k(cluster, survey):
 @contextlib.contextmanager
 def hung_disk(node):
     gate = threading.Event()
-    node.node.tenants["a"].keyspace.engines[0]._writer.submit(gate.wait)
+    node.node.tenants["a"].keyspace.engines[0]._writer.start(gate.wait, lambda _: None)
     try:
         yield
     finally:
