@@ -12,7 +12,6 @@ sooner.
 
 import logging
 from asyncio import get_running_loop
-from collections import deque
 
 cimport cython
 from cpython.time cimport monotonic
@@ -27,6 +26,7 @@ from microfuge.cache.server.channel cimport Channel
 from microfuge.cache.protocol.codec cimport Parser, Writer
 from microfuge.cache.server.gate cimport Applicant, BatchVerdict, Gate, Verdict
 from microfuge.cache.storage.index cimport hash_key
+from microfuge.cache.server.input_times cimport InputTimes
 from microfuge.cache.server.login cimport Login
 from microfuge.cache.protocol.request cimport (
     Op, Request, Result, Slice, Status, has_value, is_retrieval, is_write, scans_table,
@@ -48,7 +48,6 @@ cdef enum:
     WRITE_RUN = 16
     MAX_LOGIN_BYTES = 2048
     READ_AHEAD_BYTES = 256 * 1024
-    READ_AHEAD_PIECES = 1024
     FEW_CALLS = 16  # more under way on one connection is bulk work
 
 # A client that has stopped sending is usually gone, and its reads would load the store for nothing.
@@ -87,10 +86,8 @@ cdef class ClientConnection:
     cdef Buffer unread
     cdef size_t unread_start
     cdef readonly double received_at
-    cdef uint64_t received_bytes
+    cdef InputTimes times
     cdef size_t unparsed           # the bytes after the request in hand
-    cdef double arrived_at         # when the latest piece of input reached the socket
-    cdef object earlier            # (received_bytes, arrived_at) after each piece that still waits
     cdef double overflowed_at      # since when input has been left in the socket, or 0
     cdef uint64_t batch            # the multi-get that is being parsed, or 0
     cdef uint64_t page, page_batch  # the latest `Lpage` token, and its multi-get
@@ -108,6 +105,7 @@ cdef class ClientConnection:
         self.listener = listener
         self.tls_context = tls_context
         self.loop = get_running_loop()
+        self.times = InputTimes()
         self.reading = self.writable = True
 
     def __dealloc__(self):
@@ -223,28 +221,11 @@ cdef class ClientConnection:
         return put(&self.unread, <char*>data + used, length - used)
 
     cdef int _note_arrival(self, size_t length) except -1:
-        if self.unread.length and not self.wants_input:
-            if self.earlier is None:
-                self.earlier = deque()
-            self.earlier.append((self.received_bytes, self.arrived_at))
-        else:
-            self.earlier = None
-        self.received_bytes += length
-        self.arrived_at = self.received_at
+        cdef double arrived_at = self.received_at
         if self._has_gate():
-            self.arrived_at = self.overflowed_at or self.service.gate.watch.arrival(self.arrived_at)
+            arrived_at = self.overflowed_at or self.service.gate.watch.arrival(arrived_at)
             self.overflowed_at = 0
-        return 0
-
-    cdef double _arrival(self) except? 0:
-        """Return when the request in hand arrived."""
-        cdef uint64_t end
-        while self.earlier is not None and len(self.earlier):
-            end, arrived_at = self.earlier[0]
-            if self.received_bytes - self.unparsed <= end:
-                return arrived_at
-            self.earlier.popleft()
-        return self.arrived_at
+        return self.times.add(length, arrived_at, self.unread.length and not self.wants_input)
 
     cdef int _choose_protocol(self, int first_byte) except -1:
         protocol = self.listener.protocol
@@ -369,7 +350,7 @@ cdef class ClientConnection:
         return batch
 
     cdef Call _call(self, Request* request, uint64_t batch):
-        return copy_request(self.service, request, self._arrival(), batch)
+        return copy_request(self.service, request, self.times.arrival(self.unparsed), batch)
 
     cdef bint _is_gateway(self) noexcept:
         return self.service is not None and self.service.backend is not None
@@ -445,7 +426,7 @@ cdef class ClientConnection:
         cdef Applicant applicant = Applicant(
             request,
             batch,
-            self._arrival() if call is None else call.received_at,
+            self.times.arrival(self.unparsed) if call is None else call.received_at,
             self.service.has_quiet_write(request),
             self.backlog.length < FEW_CALLS,
         )
@@ -517,7 +498,7 @@ cdef class ClientConnection:
         if wants_input:
             self.verdict.batch = 0  # only reads that come together are judged together
         elif waits and unparsed < READ_AHEAD_BYTES:
-            wants_input = self.earlier is None or len(self.earlier) < READ_AHEAD_PIECES
+            wants_input = not self.times.is_full()
         if wants_input != self.reading and not (self.half_closed or self.transport.is_closing()):
             self.reading = wants_input
             if wants_input:

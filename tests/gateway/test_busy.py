@@ -196,6 +196,16 @@ async def test_a_read_that_runs_out_while_it_waits_is_not_blamed_on_the_store(st
     assert await wire.replies() == BUSY + b"VA 1\r\nv\r\n"
 
 
+async def test_a_read_behind_a_waiting_call_is_as_old_as_its_own_bytes(start):
+    gateway = await start()
+    wire, inner = await gateway.connect()
+    await gateway.use_up_room()
+    inner.data_received(b"delete k\r\nmg a v Pd1000\r\n")
+    time.sleep(0.002)
+    inner.data_received(b"mg calm v\r\n")
+    assert await wire.replies() == b"NOT_FOUND\r\n" + BUSY + b"VA 1\r\nv\r\n"
+
+
 async def test_a_tenant_with_no_room_does_not_hold_up_another(start, store):
     gateway = await start(
         {"tenants": {name: {"listen": "127.0.0.1:0"} for name in ("loud", "quiet")}}
