@@ -21,6 +21,9 @@ from typing import Generic, NamedTuple, TypeVar
 
 CREDIT_ROUNDS = 32
 CATCH_UP_SECONDS = 0.25
+"""How much of its reservation a flow may save up while it has no work."""
+ARREARS_SECONDS = 1.0
+"""How much stays owed to one that has work and is kept waiting, as it is by a large compaction."""
 LEAST_WEIGHT = 1e-9
 
 T = TypeVar("T")
@@ -79,20 +82,12 @@ class FairQueue(Generic[T]):
         self._round = 0.0
         for flow in shares:
             if flow.ready:
-                flow.ready = False
-                self.wake(flow, now)
+                self._enter(flow, now - ARREARS_SECONDS)
 
     def wake(self, flow: Flow[T], now: float) -> None:
-        if flow.ready:
-            return
-        flow.ready = True
-        flow.spent = max(flow.spent, self._round - self._credit_rounds)
-        if flow.turn is None:
-            self._enter_round(flow)
-        if flow.reserved:
-            flow.due = max(flow.due, now - CATCH_UP_SECONDS)
-            if flow.due_turn is None:
-                self._enter_due(flow)
+        if not flow.ready:
+            flow.ready = True
+            self._enter(flow, now - CATCH_UP_SECONDS)
 
     def next(self, now: float) -> Flow[T] | None:
         """Return the flow to serve. It stays next until it is charged or no longer ready."""
@@ -138,6 +133,15 @@ class FairQueue(Generic[T]):
             flow.spent += cost / flow.quantum
             if flow.turn is not None and flow.spent < flow.turn[0]:
                 self._enter_round(flow)
+
+    def _enter(self, flow: Flow[T], earliest_due: float) -> None:
+        flow.spent = max(flow.spent, self._round - self._credit_rounds)
+        if flow.turn is None:
+            self._enter_round(flow)
+        if flow.reserved:
+            flow.due = max(flow.due, earliest_due)
+            if flow.due_turn is None:
+                self._enter_due(flow)
 
     def _enter_round(self, flow: Flow[T]) -> None:
         flow.turn = (flow.spent // 1, next(self._order), flow)

@@ -19,6 +19,9 @@ BANDWIDTH_FLOOR = 0.8
 COMPACTED_BYTES_PER_REQUEST = 2048
 """What LevelDB's one compaction thread can be counted on to write in the time of one request."""
 LEAST_SPARE = 0.01
+HEADROOM = 1.02
+"""Reservations are served this much faster where the floors allow. Prices are a second or two old
+and compactions come in lumps, so the exact rate would fall a little short half of the time."""
 
 
 class TenantQuota(NamedTuple):
@@ -60,7 +63,7 @@ class Provisioner:
         needs = [self._need(terms, demand) for terms, demand in tenants]
         totals = map(sum, zip(*needs, strict=True))
         booked = max(total / floor for total, floor in zip(totals, self._floors, strict=True))
-        needs = [Need(*(rate / max(booked, 1) for rate in need)) for need in needs]
+        needs = [Need(*(rate / max(booked, 1 / HEADROOM) for rate in need)) for need in needs]
         weights = self._device_weights(tenants, needs)
         return Provision(
             [

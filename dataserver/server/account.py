@@ -47,6 +47,11 @@ class Account:
         self.read_price += SMOOTHING * (price - self.read_price)
         self.reply_bytes += SMOOTHING * (reply_bytes - self.reply_bytes)
 
+    def note_write(self, value_bytes: int, instalment: Io) -> None:
+        """Count a write with its cost, or those under way would skew a period's price of a PUT."""
+        self.puts.count(value_bytes)
+        self._add(instalment, write=True)
+
     def note_direct(self, ios: Iterable[Io], write: bool) -> None:
         for io in ios:
             self.direct_bytes[io.write] += io.size_bytes * io.times
@@ -55,7 +60,7 @@ class Account:
     def pay_instalment(self, tier: int, size_bytes: int, now: float) -> Io:
         """Return the flushing and compacting that a write of this size pays for."""
         self._wrote_at = now
-        self._add(io := self._as_io(tier, self._amortizer[tier].pay(size_bytes)), write=True)
+        io = self._as_io(tier, self._amortizer[tier].pay(size_bytes))
         self._note_amplification(tier)
         return io
 

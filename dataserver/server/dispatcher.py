@@ -137,7 +137,6 @@ class Dispatcher:
 
     def _ran(self, tenant: TenantState, call: Call, outcome: object) -> None:
         now = time.monotonic()
-        tenant.account.note_direct(call.ios, call.write)
         ends_at = self._emulate(tenant, call.ios, now)
         if ends_at > now:
             self._loop.call_later(ends_at - now, self._finish, tenant, call, outcome)
@@ -154,12 +153,13 @@ class Dispatcher:
 
     def _finish(self, tenant: TenantState, call: Call, outcome: object) -> None:
         account = tenant.account
+        account.note_direct(call.ios, call.write)
         size_bytes = call.caller.answer(call.number, outcome)
         tenant.unbilled_out += size_bytes - call.expected_bytes
         if isinstance(call, Page):
             tenant.unbilled_requests -= call.settle(outcome)
         if isinstance(call, Write):
-            account.puts.count(call.value_bytes)
+            account.note_write(call.value_bytes, call.instalment)
             price = self.price([*call.ios, call.instalment], call.size_bytes)
         else:
             account.gets.count(size_bytes, call.records)

@@ -5,7 +5,13 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from microfuge.dataserver.policy.dominant import Capacity, DominantUse
-from microfuge.dataserver.policy.fair_queue import CREDIT_ROUNDS, FairQueue, Flow, Share
+from microfuge.dataserver.policy.fair_queue import (
+    ARREARS_SECONDS,
+    CREDIT_ROUNDS,
+    FairQueue,
+    Flow,
+    Share,
+)
 
 RATE = 1000
 
@@ -23,9 +29,10 @@ class Device:
 
     def run(self, seconds, cost=lambda owner: 1, awake=None):
         for flow in self.flows:
-            flow.ready = False
             if awake is None or flow.owner in awake:
                 self.queue.wake(flow, self.now)
+            else:
+                flow.ready = False
         served, stop_at = Counter(), self.now + seconds
         while self.now < stop_at:
             flow = self.queue.next(self.now)
@@ -65,6 +72,16 @@ def test_reservations_come_first_and_the_spare_goes_by_weight():
 
 def test_a_device_slower_than_its_reservations_cuts_them_in_proportion():
     assert Device(Share(1, 1500), Share(9, 500)).run(5) == pytest.approx([750, 250], rel=0.01)
+
+
+@pytest.mark.parametrize(("held_up", "made_up"), [(0.8, 0.8), (60, ARREARS_SECONDS)])
+def test_a_reservation_that_the_device_held_up_is_made_up_within_a_limit(held_up, made_up):
+    shares = Share(1e-6, 500), Share(1)
+    device = Device(*shares)
+    device.run(1)
+    device.now += held_up
+    device.share(*shares)
+    assert 4 * device.run(4)[0] == pytest.approx(500 * (4 + made_up), abs=3)
 
 
 def test_a_refund_brings_a_turn_forward():

@@ -4,7 +4,7 @@ from microfuge.core.profile import Profile
 from microfuge.dataserver.policy.amortizer import CompactionAmortizer
 from microfuge.dataserver.policy.demand import HIT_WINDOW_PERIODS, RequestCosts
 from microfuge.dataserver.policy.dominant import Capacity
-from microfuge.dataserver.policy.provision import Provisioner, TenantQuota
+from microfuge.dataserver.policy.provision import HEADROOM, Provisioner, TenantQuota
 
 PROFILE = Profile({1024: 1000, 4096: 500}, {1024: 250, 4096: 100}, floor=800, depth=4)
 AMPLE = Capacity(1e9, 1e12)
@@ -39,12 +39,14 @@ def test_an_allocation_follows_what_normalised_requests_have_cost():
         RequestCosts(1, 4),
         TenantQuota(1, 100, 10),
     )
-    assert reserved(provisioner.plan([(terms, demand)])) == [140]
+    assert reserved(provisioner.plan([(terms, demand)])) == pytest.approx([140 * HEADROOM])
     run(demand, 1, size_bytes=4096, fast=40)
-    assert reserved(provisioner.plan([(terms, demand)])) == [200]
+    assert reserved(provisioner.plan([(terms, demand)])) == pytest.approx([200 * HEADROOM])
     run(demand, 5, size_bytes=4096, fast=80)
     demand.end_period()
-    assert reserved(provisioner.plan([(terms, demand)])) == pytest.approx([300], rel=0.01)
+    assert reserved(provisioner.plan([(terms, demand)])) == pytest.approx(
+        [300 * HEADROOM], rel=0.01
+    )
 
 
 def test_overbooking_scales_every_reservation_alike_and_is_reported():
@@ -56,10 +58,15 @@ def test_overbooking_scales_every_reservation_alike_and_is_reported():
     assert (plan.booked, reserved(plan)) == (2, [600, 200])
 
 
+def test_headroom_never_takes_reservations_past_the_floor():
+    plan = Provisioner(AMPLE, [PROFILE]).plan([(TenantQuota(1, 792), RequestCosts(1, 4))])
+    assert [plan.booked, *reserved(plan)] == pytest.approx([0.99, PROFILE.floor])
+
+
 def test_reads_from_memory_reserve_the_processor():
     demand = run(RequestCosts(1, 4), 1, "gets")
     plan = Provisioner(Capacity(1000, 1e12), [PROFILE]).plan([(TenantQuota(1, 100), demand)])
-    assert plan.request_scheduler[0].reserved == pytest.approx(0.1)
+    assert plan.request_scheduler[0].reserved == pytest.approx(0.1 * HEADROOM)
     assert 0 < plan.booked < 1
 
 
@@ -95,3 +102,13 @@ def test_writes_come_to_pay_for_their_compactions_without_a_jolt(first_guess):
             instalments.report(16 * size_bytes * 3)
     assert sum(paid) / len(paid) == pytest.approx(3, rel=0.01)
     assert paid[-32:] == pytest.approx([3] * 32, rel=0.03)
+
+
+@pytest.mark.parametrize("first_guess", [1.0, 9.0])
+def test_a_first_guess_that_is_far_out_is_made_good_within_twelve_compactions(first_guess):
+    amortizer, paid = CompactionAmortizer(first_guess, write_buffer_bytes=4), 0
+    for number in range(1, 12 * 16 + 1):
+        paid += amortizer.pay(1)
+        if number % 16 == 8:
+            amortizer.report(16 * 3)
+    assert paid == pytest.approx(12 * 16 * 3, rel=0.05)

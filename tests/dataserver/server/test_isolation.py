@@ -159,6 +159,7 @@ async def test_a_backlog_is_served_by_weight_and_reservation(
     tmp_path, monkeypatch, terms, expected
 ):
     monkeypatch.setattr("microfuge.dataserver.policy.fair_queue.CATCH_UP_SECONDS", 1000)
+    monkeypatch.setattr("microfuge.dataserver.policy.fair_queue.ARREARS_SECONDS", 1000)
     monkeypatch.setattr("microfuge.dataserver.server.workers.STALL_SECONDS", 1000)
     async with dataserver(tmp_path, {"a": terms, "b": {}}, device="model:1x1ms") as server:
         dispatcher, order = server.node.dispatcher, []
