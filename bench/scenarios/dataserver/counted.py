@@ -55,7 +55,7 @@ class CountedBytes(DataServerScenario):
         report.tables.append(Table("", columns, rows))
         return report
 
-    async def profile(self, device: str) -> Profile:
+    async def disk_profile(self) -> Profile:
         return DEFAULT_PROFILE  # Prices change no count, so there is no need to calibrate.
 
     async def _idle_to_idle(self, harness: DataServerHarness) -> Measurement:

@@ -11,11 +11,12 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import AsyncIterator, Iterable, Mapping, Sequence
 from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar
 
+from microfuge.bench.scenarios.dataserver import ssd
 from microfuge.bench.scenarios.dataserver.load import (
     RING,
     SLOW_PREFIX,
@@ -24,24 +25,34 @@ from microfuge.bench.scenarios.dataserver.load import (
     Done,
 )
 from microfuge.bench.scenarios.dataserver.measurement import Measurement, Reading
+from microfuge.bench.scenarios.dataserver.steadiness import Steadiness, steadiness
 from microfuge.bench.scenarios.harness import linux
 from microfuge.bench.scenarios.harness.processes import accepts, free_address, running
 from microfuge.bench.scenarios.harness.runner import Progress
 from microfuge.core.errors import MicroFugeError
-from microfuge.core.profile import DEFAULT_PROFILE, Profile
+from microfuge.core.profile import Profile
 from microfuge.core.profile_file import profile_text
 from microfuge.core.record import Record
 from microfuge.dataserver import require_plyvel
 from microfuge.dataserver.storage.calibration import calibrate
+from microfuge.dataserver.storage.emulation.models import SSD
 from microfuge.dataserver.storage.folder import DataFolder
 from microfuge.report.model import Report
 from microfuge.stores.dataserver.standalone import DataServerStore
 
 OURS = "dataserver"
 OFF = "scheduling off"
+WRONG = "wrong profile"
+"""The same server, calibrated on another device."""
 EMULATED, REAL = DEVICES = ("emulated", "real")
 
 CALIBRATION_BYTES = 128 << 20
+WATCH_SECONDS = 0.1
+"""Between readings, which must be close enough to see each compaction end."""
+START = 0.2
+"""The part of a warm-up that is too early to judge by."""
+LONGEST_WARM_UP = 2
+"""Times the least. A starved tenant's compactions might never get steady."""
 
 Reservations = Mapping[str, tuple[float, float]]
 
@@ -51,8 +62,6 @@ class DataServerScenario(ABC):
     """What the scenarios have in common."""
 
     runs_on: ClassVar[Sequence[str]] = DEVICES
-    slowdown: ClassVar[int] = 2
-    """Of the emulated SSD, so that it is the bottleneck and the processor is not."""
 
     devices: Sequence[str]
     folder: Path
@@ -65,18 +74,8 @@ class DataServerScenario(ABC):
     @abstractmethod
     async def run(self) -> Report: ...
 
-    @property
-    def ssd(self) -> str:
-        return f"the default SSD profile at 1/{self.slowdown} speed"
-
-    async def profile(self, device: str) -> Profile:
-        """The emulated SSD's, or that of a short calibration of the real disk."""
-        if device == EMULATED:
-            read, write = (
-                {size: rate / self.slowdown for size, rate in rates.items()}
-                for rates in (DEFAULT_PROFILE.read, DEFAULT_PROFILE.write)
-            )
-            return Profile(read, write, 0.95 * max(read.values()), DEFAULT_PROFILE.depth)
+    async def disk_profile(self) -> Profile:
+        """From a short calibration of the real disk."""
         if self._disk is None:
             self.progress.step("calibrating the disk", extra=True)
             seconds = min(self.seconds / 20, 0.25)
@@ -91,13 +90,26 @@ class DataServerScenario(ABC):
         """`models` are the emulated devices, if not the SSD. With two, there is a slow folder."""
         linux.require_linux()
         require_plyvel()
-        with tempfile.TemporaryDirectory(prefix="mfbench-", dir=self.folder) as name:
+        on_ssd = device == EMULATED and not models
+        parent = ssd.folder_for_data(self.folder) if on_ssd else self.folder
+        with tempfile.TemporaryDirectory(prefix="mfbench-", dir=parent) as name:
             folder = Path(name).absolute()
-            profile = folder / "profile.json"
-            profile.write_text(profile_text(await self.profile(device)))
-            specs = [f"model:{model}" for model in models or [str(profile)]]
-            if device == REAL:
-                specs = [str(profile)] * len(specs)
+            if on_ssd:
+                specs, tenants = (
+                    [SSD],
+                    [replace(each, data=each.data / ssd.SCALE) for each in tenants],
+                )
+                (folder / "fast").mkdir()
+                await ssd.calibrate_into(
+                    folder / "fast", ssd.FASTER_SSD if system == WRONG else SSD
+                )
+            elif device == EMULATED:
+                specs = [f"model:{model}" for model in models]
+            else:
+                (profile := folder / "profile.json").write_text(
+                    profile_text(await self.disk_profile())
+                )
+                specs = [str(profile)] * max(len(models), 1)
             self.progress.step(f"{device}: {system}")
             async with AsyncExitStack() as cleanup:
                 harness = DataServerHarness(folder, specs, tenants)
@@ -113,6 +125,11 @@ class DataServerScenario(ABC):
             return await harness.measure(self.seconds)
 
 
+def systems_on(device: str, systems: Sequence[str]) -> list[str]:
+    """Only an emulated device can tell that a profile is wrong."""
+    return [system for system in systems if system != WRONG or device == EMULATED]
+
+
 class DataServerHarness:
     def __init__(self, folder: Path, devices: Sequence[str], tenants: Sequence[BusyTenant]) -> None:
         self._folder, self._devices, self._tenants = folder, devices, tenants
@@ -122,13 +139,14 @@ class DataServerHarness:
             tenant.name: [] for tenant in tenants
         }
         self._stores: dict[str, DataServerStore] = {}
+        self._watched: list[Reading] = []
 
     async def open(self, system: str, seed: int, cleanup: AsyncExitStack) -> None:
         await asyncio.to_thread(self._fill, seed)
         self._address = address = free_address()
         self._write_settings({})
         baseline = [f"{__package__}.baselines", system]
-        program = ["microfuge", "dataserver", "--config"] if system == OURS else baseline
+        program = ["microfuge", "dataserver", "--config"] if system in (OURS, WRONG) else baseline
         command = [sys.executable, "-m", *program, str(self._config)]
         server = running("the dataserver", command, partial(accepts, address))
         self.pid = await cleanup.enter_async_context(server)
@@ -150,6 +168,10 @@ class DataServerHarness:
 
     def answered(self) -> float:
         return sum(connection.done().requests for connection in self._every_connection())
+
+    def push_tenant(self, name: str, on: bool) -> None:
+        for connection in self._connections[name]:
+            connection.push(on)
 
     def evict(self) -> None:
         """Drop LevelDB's tables from the page cache, but for the pages that it has touched."""
@@ -179,15 +201,37 @@ class DataServerHarness:
         await asyncio.sleep(first.at + seconds - time.monotonic())
         return Measurement(first, await self.read())
 
+    async def watch(self, seconds: float) -> Measurement:
+        """As `measure`, with the readings in between that `steadiness` needs."""
+        self._watched.append(first := await self.read())
+        while (left := first.at + seconds - self._watched[-1].at) > 0:
+            await asyncio.sleep(min(left, WATCH_SECONDS) if first.emulated else left)
+            self._watched.append(await self.read())
+        return Measurement(first, self._watched[-1])
+
+    async def settle(self, least_seconds: float) -> Measurement:
+        """Wait for compactions to be steady, and measure all but the start of that wait."""
+        give_up_at = time.monotonic() + LONGEST_WARM_UP * least_seconds
+        await asyncio.sleep(START * least_seconds)
+        await self.watch((1 - START) * least_seconds)
+        while (found := self.steadiness()) and not found.steady and time.monotonic() < give_up_at:
+            await self.watch(WATCH_SECONDS)
+        readings, self._watched = self._watched, []
+        return Measurement(readings[0], readings[-1])
+
+    def steadiness(self) -> Steadiness | None:
+        """Of what has been watched since settling. A real disk keeps no record to tell it by."""
+        writers = [tenant.name for tenant in self._tenants if tenant.put_share]
+        return steadiness(self._watched, writers) if self._watched[0].emulated else None
+
     async def read(self) -> Reading:
         done = dict.fromkeys(self._connections, Done())
         for name, connections in self._connections.items():
             done[name] = Done(*map(sum, zip(*(each.done() for each in connections), strict=True)))
         at, cpu = time.monotonic(), (linux.cpu_seconds(self.pid), time.process_time())
         stats = await asyncio.gather(*(store.stats() for store in self._stores.values()))
-        tenants = {name: each["tenant"] for name, each in zip(self._stores, stats, strict=True)}
         self._every_connection()
-        return Reading(at, done, tenants, stats[0]["server"], *cpu, self.pid)
+        return Reading(at, done, dict(zip(self._stores, stats, strict=True)), *cpu, self.pid)
 
     def _every_connection(self) -> list[CountingConnection]:
         connections = [each for some in self._connections.values() for each in some]
@@ -209,6 +253,8 @@ class DataServerHarness:
     def _write_settings(self, reservations: Reservations) -> None:
         own = {"listen": str(self._address), "data_dir": str(self._folder / "fast")}
         own["device"], *slow = self._devices
+        if own["device"] == SSD:
+            own["write_buffer"] = ssd.WRITE_BUFFER
         if slow:
             own |= {"slow_dir": str(self._folder / "slow"), "slow_device": slow[0]}
         tables: dict[str, dict[str, Any]] = {"dataserver": own}

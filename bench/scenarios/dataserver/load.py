@@ -48,6 +48,8 @@ class BusyTenant:
     connections: int = 1
     window: int = 64
     """Requests in flight on each connection."""
+    data: float = 1.0
+    """How much it has, in multiples of `DATA_BYTES`."""
 
     def requests(self, seed: int) -> list[Request]:
         """What it sends, over and over. Puts are evenly spaced, and slow keys fall at random."""
@@ -58,7 +60,7 @@ class BusyTenant:
         for number in range(RING):
             write = int((number + 1) * self.put_share) > int(number * self.put_share)
             mean = self.put_bytes if write else self.get_bytes
-            index = random.randrange(min(DATA_BYTES // mean, RING))
+            index = random.randrange(min(math.ceil(DATA_BYTES * self.data / mean), RING))
             key = f"{SLOW_PREFIX * (number in slow)}{'w' if write else 'r'}{index:05}".encode()
             size = round(mean * math.exp(random.gauss(0, self.sigma_bytes / mean)))
             requests.append(Request(write, key, sizes.setdefault(key, size)))

@@ -9,20 +9,27 @@ from microfuge.core.settings.dataserver import DataServerSettings
 from microfuge.dataserver.policy.dominant import NOMINAL_BANDWIDTH, Capacity
 
 BUSY = 0.9
+DEVICE_SECONDS = ("request_seconds", "background_seconds")
 
 
 class Reading:
+    """`stats` is what the server replied to each tenant."""
+
     def __init__(
         self,
         at: float,
         done: dict[str, Done],
-        tenants: dict[str, dict[str, Any]],
-        server: dict[str, Any],
+        stats: dict[str, dict[str, Any]],
         server_cpu: float,
         own_cpu: float,
         pid: int,
     ) -> None:
-        self.at, self.done, self.tenants, self.server = at, done, tenants, server
+        self.at, self.done = at, done
+        self.tenants = {name: each["tenant"] for name, each in stats.items()}
+        self.server = next(iter(stats.values()))["server"]
+        self.use = {name: x["server"]["devices"][0]["emulated_use"] for name, x in stats.items()}
+        """The first device's own record of each tenant, if it is emulated."""
+        self.emulated = all(self.use.values())
         self.server_cpu, self.own_cpu = server_cpu, own_cpu
         lines = Path(f"/proc/{pid}/io").read_text().splitlines()
         self.kernel = {name: int(count) for name, count in (line.split(":") for line in lines)}
@@ -55,16 +62,31 @@ class Measurement:
         return (self.last.kernel[counter] - self.first.kernel[counter]) / self.seconds
 
     def vops(self, tenant: str, tiers: Iterable[str] = ("fast_vops", "slow_vops")) -> float:
-        """By the device's true profile, whatever the scheduler charged."""
+        """As the server counted them, by its profile."""
         return sum(self.counted(tenant, kind, tier) for tier in tiers for kind in ("gets", "puts"))
 
+    def device_share(self, tenant: str) -> float:
+        """Its part of the device's time, as an emulated device recorded it.
+
+        A real disk keeps no such record, so there it is the server's own count of VOPs.
+        """
+        if not self.last.emulated:
+            return float(self.vops(tenant) / self.last.server["devices"][0]["capacity_vops"])
+        then, now = self.first.use[tenant], self.last.use[tenant]
+        return sum(float(now[x] - then[x]) for x in DEVICE_SECONDS) / self.seconds
+
+    def paid_ahead(self) -> float:
+        """The part of the VOPs charged that was for compactions to come. Negative if behind."""
+        return -self.total("owed_vops") / (sum(map(self.vops, self.rates)) or 1)
+
     def dominant_share(self, tenant: str) -> float:
-        """The server's cost of a request, at the rate that the client counted."""
+        """On a real disk, the server's cost of a request at the rate that the client counted."""
+        if self.last.emulated:  # It is slow enough to be every tenant's dominant resource.
+            return self.device_share(tenant)
         served = sum(self.counted(tenant, kind, "requests") for kind in ("gets", "puts"))
         capacity = Capacity(DataServerSettings().request_rate, NOMINAL_BANDWIDTH)
         moved = (self.counted(tenant, way) for way in ("bytes_in", "bytes_out"))
-        of_device: float = self.vops(tenant) / self.last.server["devices"][0]["capacity_vops"]
-        share = max(capacity.seconds(served, *moved), of_device)
+        share = max(capacity.seconds(served, *moved), self.device_share(tenant))
         return share * self.rates[tenant].requests / served if served else 0.0
 
     def busy(self) -> list[float]:
@@ -84,7 +106,7 @@ class Measurement:
         loads = dict(zip(names, busy, strict=True))
         loads["server CPU"] = (self.last.server_cpu - self.first.server_cpu) / self.seconds
         loads["generator CPU"] = (self.last.own_cpu - self.first.own_cpu) / self.seconds
-        emulated = self.last.server["devices"][0]["emulated_busy_seconds"] is not None
+        emulated = self.last.emulated
         if emulated and max(busy) >= BUSY:
             loads = dict(zip(names, busy, strict=True))
         full = [f"{name} {load:.0%}" for name, load in loads.items() if load >= BUSY]
@@ -95,4 +117,9 @@ class Measurement:
 
     def summary(self) -> dict[str, Any]:
         rates = {name: rate._asdict() for name, rate in self.rates.items()}
-        return {"rates": rates, "busy": self.busy(), "bottleneck": self.bottleneck()}
+        return {
+            "rates": rates,
+            "busy": self.busy(),
+            "bottleneck": self.bottleneck(),
+            "paid_ahead": self.paid_ahead(),
+        }

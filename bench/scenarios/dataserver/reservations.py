@@ -1,19 +1,23 @@
 """Libra's section 6.4: reserved request rates are met, and met again after they change."""
 
-import asyncio
+from collections.abc import Mapping
+from typing import Any
 
+from microfuge.bench.scenarios.dataserver import ssd
 from microfuge.bench.scenarios.dataserver.harness import (
     OFF,
     OURS,
+    WRONG,
     DataServerHarness,
     DataServerScenario,
     Reservations,
+    systems_on,
 )
-from microfuge.bench.scenarios.dataserver.load import BusyTenant
+from microfuge.bench.scenarios.dataserver.load import BusyTenant, Done
 from microfuge.bench.scenarios.dataserver.measurement import Measurement
 from microfuge.report.model import Report, Table
 
-SYSTEMS = (OURS, "tracking off", OFF)
+SYSTEMS = (OURS, WRONG, "tracking off", OFF)
 BOOKED = 0.95
 """The share of the floor that is reserved."""
 SETTLING_SECONDS = 1.0
@@ -26,53 +30,67 @@ GROUPS = {
 }
 CHANGE = {"read-heavy": 0.5, "mixed": 1.0, "write-heavy": 1.5}
 TENANTS = [tenant for group in GROUPS.values() for tenant in group]
+GREEDY = BusyTenant("greedy", get_bytes=64 * KB, weight=1000, window=128)
+"""Takes all that is not reserved, so that spare capacity cannot hide a short reservation."""
+CROWDED = "crowded"
 
 
 class ReservedRates(DataServerScenario):
-    slowdown = 4
-
     async def run(self) -> Report:
         report = Report(
             "Reservations on a dataserver",
             "Three read-heavy, two mixed and three write-heavy tenants, all backlogged. They"
-            f" reserve the rates of an equal split, scaled to {BOOKED:.0%} of the floor. Then the"
-            " read-heavy ones reserve half as much, and the write-heavy ones half as much again."
-            f" Each phase is measured for {self.seconds:g} s, from {SETTLING_SECONDS:g} s after it"
-            " is set. A figure is the least rate of normalised requests in the group, over its"
-            f" reservation. The emulated device is {self.ssd}.",
+            f" reserve the rates of an equal split, scaled until the server is {BOOKED:.0%} booked."
+            " Then the read-heavy ones reserve half as much, and the write-heavy ones half as much"
+            f" again. Last, a reader of weight {GREEDY.weight:g} takes the spare. Each phase"
+            f" is measured for {self.seconds:g} s, from {SETTLING_SECONDS:g} s after it is set. A"
+            " figure is the least rate of normalised requests in the group, as its client counted"
+            f" them, over its reservation. {ssd.DESCRIPTION}",
         )
-        self.progress.total = len(self.devices) * len(SYSTEMS)
+        self.progress.total = sum(len(systems_on(device, SYSTEMS)) for device in self.devices)
         for device in self.devices:
             rows = []
-            phases: dict[str, Reservations] = {}
-            for system in SYSTEMS:
-                async with self.start(system, device, TENANTS) as harness:
-                    harness.push(True)
-                    await asyncio.sleep(self.warm_up)
-                    if not phases:
-                        scale, phases = await self._choose(harness)
+            chosen: dict[str, dict[str, Reservations]] = {}
+            for system in systems_on(device, SYSTEMS):
+                async with self.start(system, device, [*TENANTS, GREEDY]) as harness:
+                    for tenant in TENANTS:
+                        harness.push_tenant(tenant.name, True)
+                    unreserved = await harness.settle(self.warm_up)
+                    # The baselines are asked for what the whole server took on.
+                    if system in (OURS, WRONG):
+                        scale, chosen[system] = await self._choose(harness, unreserved.rates)
                         report.findings.append(
-                            f"On the {device} device, the first reservations were {scale:.0%} of"
-                            " the rates reached without any."
+                            f"On the {device} device, the first reservations ({system}) were"
+                            f" {scale:.0%} of the rates reached without any."
                         )
-                    for phase, reservations in phases.items():
-                        await harness.reserve(reservations)
-                        await asyncio.sleep(min(SETTLING_SECONDS, self.seconds))
-                        run = await harness.measure(self.seconds)
-                        met = {group: _met(run, reservations, group) for group in GROUPS}
-                        booked = run.last.server["booked"]
-                        shares = (f"{share:.0%}" for share in (*met.values(), booked))
-                        rows.append([f"{system}: {phase}", *shares, run.bottleneck()])
-                        figures = {"met": met, "booked": booked, "reservations": reservations}
-                        runs = report.data.setdefault(device, {}).setdefault(system, {})
-                        runs[phase] = figures | run.summary()
+                    runs = report.data.setdefault(device, {}).setdefault(system, {})
+                    for phase, reservations in (chosen.get(system) or chosen[OURS]).items():
+                        harness.push_tenant(GREEDY.name, phase == CROWDED)
+                        cells, runs[phase] = await self._measure_phase(harness, reservations)
+                        rows.append([f"{system}: {phase}", *cells])
+                    if steadiness := harness.steadiness():
+                        runs["steadiness"] = steadiness._asdict()
+                        report.findings.append(f"Were compactions steady ({system})? {steadiness}.")
             columns = ["", *GROUPS, "booked", "bottleneck"]
             report.tables.append(Table(f"On the {device} device", columns, rows))
         return report
 
-    async def _choose(self, harness: DataServerHarness) -> tuple[float, dict[str, Reservations]]:
-        """Every system is given the reservations that the first one's profiles call feasible."""
-        rates = (await harness.measure(self.seconds)).rates
+    async def _measure_phase(
+        self, harness: DataServerHarness, reservations: Reservations
+    ) -> tuple[list[str], dict[str, Any]]:
+        await harness.reserve(reservations)
+        await harness.watch(min(SETTLING_SECONDS, self.seconds))
+        run = await harness.watch(self.seconds)
+        met = {group: _met(run, reservations, group) for group in GROUPS}
+        booked = run.last.server["booked"]
+        shares = (f"{share:.1%}" for share in (*met.values(), booked))
+        figures = {"met": met, "booked": booked, "reservations": reservations} | run.summary()
+        return [*shares, run.bottleneck()], figures
+
+    async def _choose(
+        self, harness: DataServerHarness, rates: Mapping[str, Done]
+    ) -> tuple[float, dict[str, Reservations]]:
+        """Reserve as much as the server says that it can give, by its own profile and prices."""
 
         def scaled(scale: float, changed: bool) -> Reservations:
             reservations: dict[str, tuple[float, float]] = {}
@@ -84,8 +102,9 @@ class ReservedRates(DataServerScenario):
             return reservations
 
         booked = max([await harness.reserve(scaled(1, changed)) for changed in (False, True)])
-        scale = BOOKED / max(booked, 1)
-        return scale, {"at first": scaled(scale, False), "changed": scaled(scale, True)}
+        scale = BOOKED / (booked or 1)
+        changed = scaled(scale, True)
+        return scale, {"at first": scaled(scale, False), "changed": changed, CROWDED: changed}
 
 
 def _met(run: Measurement, reservations: Reservations, group: str) -> float:

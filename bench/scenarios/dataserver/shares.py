@@ -40,7 +40,8 @@ class Shares(DataServerScenario):
             f"Backlogged tenants with values of 1 KB, for {self.seconds:g} s. In the equal case,"
             " half have twice the connections; in the last, those are the readers of 64 KB, and"
             " the others read 10 B. The ratio is the least dominant share for a weight over the"
-            f" greatest. The emulated device is model:{MODEL}.",
+            f" greatest. The emulated device is model:{MODEL}, and a share of it is the time"
+            " that it recorded for the tenant.",
         )
         self.progress.total = len(self.devices) * len(CASES) * 2
         for device in self.devices:

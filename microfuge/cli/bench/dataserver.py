@@ -23,8 +23,8 @@ _FOLDER = click.Path(exists=True, file_okay=False, writable=True, path_type=Path
 # The scenario, its help, and the seconds of warming up and of measuring.
 _SCENARIOS = {
     "shares": (Shares, "Weighted shares of a dataserver's dominant resources.", 1, 3),
-    "vops": (Vops, "A dataserver's readers and writers, under three cost models.", 2, 6),
-    "reservations": (ReservedRates, "A dataserver's reserved rates, as they change.", 5, 4),
+    "vops": (Vops, "A dataserver's readers and writers, by the device's own record.", 12, 30),
+    "reservations": (ReservedRates, "A dataserver's reserved rates, as they change.", 10, 10),
     "tiers": (Tiers, "How busy a dataserver keeps a fast and a slow device.", 4, 6),
     "cost": (Cost, "What scheduling takes from a dataserver's throughput.", 1, 6),
     "throughput": (Throughput, "A dataserver's calls for each processor second.", 0.5, 3.5),
