@@ -200,8 +200,8 @@ async def test_a_read_behind_a_waiting_call_is_as_old_as_its_own_bytes(start):
     gateway = await start()
     wire, inner = await gateway.connect()
     await gateway.use_up_room()
-    inner.data_received(b"delete k\r\nmg a v Pd1000\r\n")
-    time.sleep(0.002)
+    inner.data_received(b"delete k\r\nmg a v Pd250000\r\n")
+    time.sleep(0.25)
     inner.data_received(b"mg calm v\r\n")
     assert await wire.replies() == b"NOT_FOUND\r\n" + BUSY + b"VA 1\r\nv\r\n"
 
