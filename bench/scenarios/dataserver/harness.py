@@ -49,7 +49,7 @@ EMULATED, REAL = DEVICES = ("emulated", "real")
 CALIBRATION_BYTES = 128 << 20
 WATCH_SECONDS = 0.1
 """Between readings, which must be close enough to see each compaction end."""
-START = 0.2
+EARLY_PART = 0.2
 """The part of a warm-up that is too early to judge by."""
 LONGEST_WARM_UP = 2
 """Times the least. A starved tenant's compactions might never get steady."""
@@ -95,20 +95,15 @@ class DataServerScenario(ABC):
         with tempfile.TemporaryDirectory(prefix="mfbench-", dir=parent) as name:
             folder = Path(name).absolute()
             if on_ssd:
-                specs, tenants = (
-                    [SSD],
-                    [replace(each, data=each.data / ssd.SCALE) for each in tenants],
-                )
-                (folder / "fast").mkdir()
-                await ssd.calibrate_into(
-                    folder / "fast", ssd.FASTER_SSD if system == WRONG else SSD
-                )
+                specs = [SSD]
+                tenants = [replace(each, data=each.data / ssd.SCALE) for each in tenants]
+                calibrated_on = ssd.FASTER_SSD if system == WRONG else SSD
+                await ssd.calibrate_into(folder / "fast", calibrated_on)
             elif device == EMULATED:
                 specs = [f"model:{model}" for model in models]
             else:
-                (profile := folder / "profile.json").write_text(
-                    profile_text(await self.disk_profile())
-                )
+                profile = folder / "profile.json"
+                profile.write_text(profile_text(await self.disk_profile()))
                 specs = [str(profile)] * max(len(models), 1)
             self.progress.step(f"{device}: {system}")
             async with AsyncExitStack() as cleanup:
@@ -212,8 +207,8 @@ class DataServerHarness:
     async def settle(self, least_seconds: float) -> Measurement:
         """Wait for compactions to be steady, and measure all but the start of that wait."""
         give_up_at = time.monotonic() + LONGEST_WARM_UP * least_seconds
-        await asyncio.sleep(START * least_seconds)
-        await self.watch((1 - START) * least_seconds)
+        await asyncio.sleep(EARLY_PART * least_seconds)
+        await self.watch((1 - EARLY_PART) * least_seconds)
         while (found := self.steadiness()) and not found.steady and time.monotonic() < give_up_at:
             await self.watch(WATCH_SECONDS)
         readings, self._watched = self._watched, []

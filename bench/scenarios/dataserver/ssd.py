@@ -35,7 +35,8 @@ def folder_for_data(otherwise: Path) -> Path:
 
 
 async def calibrate_into(folder: Path, device: str) -> None:
-    """Leave in a data folder the profile that `microfuge calibrate` finds for this device."""
+    """Make a data folder, with the profile that `microfuge calibrate` finds for this device."""
+    folder.mkdir()
     (folder / PROFILE).write_text(await asyncio.to_thread(_calibrated, device))
 
 
