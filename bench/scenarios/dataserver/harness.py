@@ -14,6 +14,7 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing, suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any, ClassVar
 
 from microfuge.bench.scenarios.dataserver import ssd
@@ -135,6 +136,8 @@ class DataServerHarness:
         }
         self._stores: dict[str, DataServerStore] = {}
         self._watched: list[Reading] = []
+        self.weights = {tenant.name: tenant.weight for tenant in tenants}
+        """A change takes effect with the next `reserve`."""
 
     async def open(self, system: str, seed: int, cleanup: AsyncExitStack) -> None:
         await asyncio.to_thread(self._fill, seed)
@@ -190,6 +193,12 @@ class DataServerHarness:
             if (stats["tenant"]["reserved_gets"], stats["tenant"]["reserved_puts"]) == wanted:
                 return float(stats["server"]["booked"])
             await asyncio.sleep(0.01)
+
+    async def mean_booked(self, seconds: float) -> float:
+        """How booked the server is on average, as its prices move."""
+        seen = len(self._watched)
+        await self.watch(seconds)
+        return fmean(reading.server["booked"] for reading in self._watched[seen:])
 
     async def measure(self, seconds: float) -> Measurement:
         first = await self.read()
@@ -257,7 +266,7 @@ class DataServerHarness:
             gets, puts = reservations.get(tenant.name, (0, 0))
             tables[f"tenants.{tenant.name}"] = {
                 "token": self._tokens[tenant.name],
-                "weight": tenant.weight,
+                "weight": self.weights[tenant.name],
                 "reserved_gets": gets,
                 "reserved_puts": puts,
                 "slow_prefixes": [SLOW_PREFIX] if slow else [],

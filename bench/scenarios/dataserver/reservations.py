@@ -21,6 +21,8 @@ SYSTEMS = (OURS, WRONG, "tracking off", OFF)
 BOOKED = 0.95
 """The share of the floor that is reserved."""
 SETTLING_SECONDS = 1.0
+TRIAL_SECONDS = 5.0
+"""Prices follow the load, so reservations are tried for this long before they are fixed."""
 
 KB = 1024
 GROUPS = {
@@ -30,8 +32,9 @@ GROUPS = {
 }
 CHANGE = {"read-heavy": 0.5, "mixed": 1.0, "write-heavy": 1.5}
 TENANTS = [tenant for group in GROUPS.values() for tenant in group]
-GREEDY = BusyTenant("greedy", get_bytes=64 * KB, weight=1000, window=128)
-"""Takes all that is not reserved, so that spare capacity cannot hide a short reservation."""
+GREEDY = BusyTenant("greedy", get_bytes=64 * KB, window=128)
+GREEDY_WEIGHT = 1000
+"""In the last phase it takes all the spare capacity, which could hide a short reservation."""
 CROWDED = "crowded"
 
 
@@ -42,7 +45,7 @@ class ReservedRates(DataServerScenario):
             "Three read-heavy, two mixed and three write-heavy tenants, all backlogged. They"
             f" reserve the rates of an equal split, scaled until the server is {BOOKED:.0%} booked."
             " Then the read-heavy ones reserve half as much, and the write-heavy ones half as much"
-            f" again. Last, a reader of weight {GREEDY.weight:g} takes the spare. Each phase"
+            f" again. Last, a reader of weight {GREEDY_WEIGHT} takes the spare. Each phase"
             f" is measured for {self.seconds:g} s, from {SETTLING_SECONDS:g} s after it is set. A"
             " figure is the least rate of normalised requests in the group, as its client counted"
             f" them, over its reservation. {ssd.DESCRIPTION}",
@@ -65,7 +68,9 @@ class ReservedRates(DataServerScenario):
                         )
                     runs = report.data.setdefault(device, {}).setdefault(system, {})
                     for phase, reservations in (chosen.get(system) or chosen[OURS]).items():
-                        harness.push_tenant(GREEDY.name, phase == CROWDED)
+                        if phase == CROWDED:
+                            harness.weights[GREEDY.name] = GREEDY_WEIGHT
+                            harness.push_tenant(GREEDY.name, True)
                         cells, runs[phase] = await self._measure_phase(harness, reservations)
                         rows.append([f"{system}: {phase}", *cells])
                     if steadiness := harness.steadiness():
@@ -101,8 +106,10 @@ class ReservedRates(DataServerScenario):
                 reservations |= {tenant.name: (gets, puts) for tenant in tenants}
             return reservations
 
-        booked = max([await harness.reserve(scaled(1, changed)) for changed in (False, True)])
+        booked, heavier = max([(await harness.reserve(scaled(1, x)), x) for x in (False, True)])
         scale = BOOKED / (booked or 1)
+        await harness.reserve(scaled(scale, heavier))
+        scale *= BOOKED / (await harness.mean_booked(min(TRIAL_SECONDS, self.seconds)) or 1)
         changed = scaled(scale, True)
         return scale, {"at first": scaled(scale, False), "changed": changed, CROWDED: changed}
 
