@@ -75,6 +75,14 @@ class Measurement:
         then, now = self.first.use[tenant], self.last.use[tenant]
         return sum(float(now[x] - then[x]) for x in DEVICE_SECONDS) / self.seconds
 
+    def io_share(self, tenant: str) -> float:
+        """Its part of an emulated device on which all IOs cost alike, by that device's count.
+
+        A light tenant makes so few that their random times would blur its `device_share`.
+        """
+        ios = self.last.use[tenant]["ios"] - self.first.use[tenant]["ios"]
+        return float(ios / self.seconds / self.last.server["devices"][0]["capacity_vops"])
+
     def paid_ahead(self) -> float:
         """The part of the VOPs charged that was for compactions to come. Negative if behind."""
         return -self.total("owed_vops") / (sum(map(self.vops, self.rates)) or 1)

@@ -40,8 +40,8 @@ class Shares(DataServerScenario):
             f"Backlogged tenants with values of 1 KB, for {self.seconds:g} s. In the equal case,"
             " half have twice the connections; in the last, those are the readers of 64 KB, and"
             " the others read 10 B. The ratio is the least dominant share for a weight over the"
-            f" greatest. The emulated device is model:{MODEL}, and a share of it is the time"
-            " that it recorded for the tenant.",
+            f" greatest. The emulated device is model:{MODEL}, and a share of it is the IOs"
+            " that it counted for the tenant.",
         )
         self.progress.total = len(self.devices) * len(CASES) * 2
         for device in self.devices:
@@ -49,7 +49,8 @@ class Shares(DataServerScenario):
             for case, tenants in CASES.items():
                 for system in (OURS, OFF):
                     run = await self.measure(system, device, for_device(tenants, device), [MODEL])
-                    shares = {each.name: run.dominant_share(each.name) for each in tenants}
+                    share_of = run.io_share if device == EMULATED else run.dominant_share
+                    shares = {each.name: share_of(each.name) for each in tenants}
                     ratio = min_max_ratio(shares[each.name] / each.weight for each in tenants)
                     cells = f"{ratio:.3f}", f"{run.requests:,.0f}", run.bottleneck()
                     rows.append([f"{case}: {system}", *cells])

@@ -19,6 +19,7 @@ POLL_SECONDS = 0.02
 class DeviceUse:
     """A tenant's totals. Seconds are of the whole device. Those of interference are nobody's."""
 
+    ios: int = 0
     request_seconds: float = 0.0
     background_seconds: float = 0.0
     background_written_bytes: int = 0
@@ -36,9 +37,9 @@ class Emulator:
 
     def book(self, tenant: str, write: bool, size_bytes: float, now: float) -> float:
         """Return when a request's IO that arrives now will end."""
-        before = self.channels.served_seconds
-        ends_at = self._book(write, size_bytes, now)
-        self.use[tenant].request_seconds += self.channels.served_seconds - before
+        use, before = self.use[tenant], self.channels.served_seconds
+        ends_at = self._book(use, write, size_bytes, now)
+        use.request_seconds += self.channels.served_seconds - before
         return ends_at
 
     def attach(self, tenant: str, folder: Path) -> None:
@@ -52,7 +53,7 @@ class Emulator:
             for write, size_bytes in log.new_ios():
                 use.background_written_bytes += size_bytes if write else 0
                 for offset in range(0, size_bytes, LARGE_IO_BYTES):
-                    self._book(write, min(size_bytes - offset, LARGE_IO_BYTES), now)
+                    self._book(use, write, min(size_bytes - offset, LARGE_IO_BYTES), now)
             use.background_seconds += self.channels.served_seconds - before
             use.compactions = log.compactions
 
@@ -62,7 +63,8 @@ class Emulator:
             await asyncio.sleep(POLL_SECONDS)
             self.book_background(time.monotonic())
 
-    def _book(self, write: bool, size_bytes: float, now: float) -> float:
+    def _book(self, use: DeviceUse, write: bool, size_bytes: float, now: float) -> float:
+        use.ios += 1
         ends_at = now
         for seconds in self.model.commands(write, size_bytes):
             ends_at = max(ends_at, self.channels.book(write, seconds, now))
