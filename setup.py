@@ -7,15 +7,15 @@ from pathlib import Path
 from Cython.Build import cythonize
 from setuptools import Extension, setup
 
-# The user's own flags come last, so that they win.
-FLAGS = ["-O2", "-g0", *shlex.split(os.environ.get("CFLAGS", ""))]
+# The user's own flags come last, so that they win. GCC misjudges Cython's code for `X | None`.
+FLAGS = ["-O2", "-g0", "-Wno-array-bounds", *shlex.split(os.environ.get("CFLAGS", ""))]
 
 # These are ordinary Python, which mypy checks. A .pxd beside each gives it C types.
 PYTHON = [
-    str(path.with_suffix(".py"))
-    for package in ("scheduler", "dataserver")
-    for path in Path("microfuge", package).glob("**/*.pxd")
-    if path.with_suffix(".py").exists()
+    str(source)
+    for part in Path("microfuge").iterdir()  # some are links, which ** would not follow
+    for types in part.glob("**/*.pxd")
+    if (source := types.with_suffix(".py")).exists()
 ]
 
 

@@ -1,33 +1,40 @@
 """One read that the compiled server could not answer, until it has an answer or a failure."""
 
-import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
+from math import inf
 
 from microfuge.cache.server.call import Call
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
-from microfuge.pipeline import LocalCache, Reads
 from microfuge.pipeline.cache import Miss
+from microfuge.pipeline.local_cache import LocalCache
+from microfuge.pipeline.reads import Reads
 from microfuge.pipeline.waiters import Answer, Waiter
 
 
-@dataclass(slots=True)
 class ReadPath:
     """What one tenant's reads share."""
 
-    cache: LocalCache
-    reads: Reads
-    timeout: float
-    waits_on: Callable[[Call, str], bool]
-    """Says whether a read that was rejected for that reason is to be answered late."""
-    on_end: Callable[["PendingRead", Answer], None]
-    on_cancel: Callable[["PendingRead"], None]
+    def __init__(
+        self,
+        cache: LocalCache,
+        reads: Reads,
+        timeout: float,
+        waits_on: Callable[[Call, str], bool],
+        on_end: Callable[["PendingRead", Answer], None],
+        on_cancel: Callable[["PendingRead"], None],
+    ) -> None:
+        self.cache = cache
+        self.reads = reads
+        self.timeout = timeout
+        self.waits_on = waits_on
+        """Says whether a read that was rejected for that reason is to be answered late."""
+        self.on_end = on_end
+        self.on_cancel = on_cancel
 
 
 class PendingRead:
-    __slots__ = ("_cancelled", "_path", "_waiter", "call")
-
     def __init__(self, path: ReadPath, call: Call) -> None:
         self.call = call
         self._path = path
@@ -37,10 +44,10 @@ class PendingRead:
         if call.rejection:  # the core had no time for it, so it goes behind the admitted reads
             deadline = Deadline(call.deadline)
         # It may have to wait for another connection's write to the key, or for the feed of changes.
-        if (after := call.after or path.cache.catching_up()) is None:
+        if (after := call.after or self._path.cache.catching_up()) is None:
             self._fetch(deadline)
         else:
-            after.add_done_callback(lambda _: self._look_again(deadline))
+            after.add_done_callback(partial(self._resume, deadline))
 
     def cancel(self) -> None:
         """Its client has left."""
@@ -49,6 +56,9 @@ class PendingRead:
             self._waiter.cancel()
             self._waiter = None
         self._path.on_cancel(self)
+
+    def _resume(self, deadline: Deadline, _: object) -> None:
+        self._look_again(deadline)
 
     def _look_again(self, deadline: Deadline) -> None:
         if self._cancelled:
@@ -60,9 +70,10 @@ class PendingRead:
             self._path.on_end(self, cached)
 
     def _fetch(self, deadline: Deadline) -> None:
-        call, path = self.call, self._path
+        call = self.call
+        path = self._path
         self._waiter = Waiter(call.key, deadline, self._hear, call.class_name, call.batch)
-        patience = 0 if call.deadline == math.inf else call.deadline
+        patience = 0 if call.deadline == inf else call.deadline
         path.reads.fetch(self._waiter, path.timeout + patience)
 
     def _hear(self, answer: Answer) -> None:

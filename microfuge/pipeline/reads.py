@@ -131,16 +131,15 @@ class Reads:
             await answered.wait()
         finally:
             waiter.cancel()
-        match answers.pop():
-            case Rejected() as rejection:
-                raise Rejected(rejection.reason)  # it may be a whole multi-get's
-            case Exception() as error:
-                try:
-                    raise error
-                finally:
-                    del error  # its traceback has this frame
-            case entry:
-                return entry
+        answer = answers.pop()
+        try:
+            if isinstance(answer, Rejected):
+                raise Rejected(answer.reason)  # it may be a whole multi-get's
+            if isinstance(answer, Exception):
+                raise answer
+            return answer
+        finally:
+            answer = None  # an error's traceback has this frame
 
     def fetch(self, waiter: Waiter, timeout: float) -> None:
         """Read a key that the cache has just missed. The answer never comes before this returns."""
@@ -206,7 +205,8 @@ class Reads:
         if read.trip is None:
             # Under overload a multi-get is shed first, and must not take a lone read with it.
             return read if waiter.batch or len(read.fills) == 1 else None
-        if waiter.lease is None or waiter.lease != read.fills[waiter.key].lease:
+        fill = read.fills[waiter.key]
+        if waiter.lease is None or waiter.lease != fill.lease:
             return None  # another process may have written since it was sent
         return read
 
@@ -317,13 +317,13 @@ class Reads:
     def _arrive(
         self, trip: _Trip, results: Sequence[_Result], if_failed: Outcome, asked_at: float
     ) -> None:
-        start = 0
+        start, seconds = 0, None
         trip.task = None
         self._trips.remove(trip)
         for read in trip.reads:
             own = results[start : start + len(read.fills)]
             start += len(own)
-            if read is trip.reads[0]:
+            if seconds is None:
                 name = class_of_call(read.class_name, len(own))
                 seconds = self.timer.seconds(name.text, asked_at)
             self._release(read, own, if_failed, seconds)

@@ -52,7 +52,8 @@ class Waiter:
             self.is_waiting = False
             soon(self.end, verdict)
         while page:
-            if (other := page.pop()).is_waiting:
+            other = page.pop()
+            if other.is_waiting:
                 other.is_waiting = False
                 soon(other.end, verdict)
 
@@ -74,7 +75,7 @@ class Waiter:
         self._leave(given_up=False)
         on_answer(answer)
 
-    def _leave(self, *, given_up: bool) -> None:
+    def _leave(self, given_up: bool) -> None:
         on_leave, timeouts = self.on_leave, self.timeouts
         # Nothing may lead back here, or every read would be left to the cycle collector.
         self.is_waiting, self.page, self.on_leave, self.timeouts = False, None, None, None

@@ -175,7 +175,8 @@ class Writes:
     def outdate(self, key: bytes) -> None:
         """Another process has written the key, perhaps after the write that is under way here."""
         if (writes := self._by_key.get(key)) is not None:
-            writes[0].outdated = True
+            first = writes[0]
+            first.outdated = True
 
     async def close(self) -> None:
         """Give the writes under way their timeout to end."""
@@ -205,7 +206,7 @@ class Writes:
                 raise result
             return result
         finally:
-            del result  # an error's traceback has this frame
+            result = False  # an error's traceback has this frame
 
     # From a write to the store.
 

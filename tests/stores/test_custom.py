@@ -5,7 +5,7 @@ import pytest
 from microfuge.clients import Record, open_store
 from microfuge.core.errors import OutcomeUnknown, SettingsError, StoreError
 from tests.support.feeds import gateway_on, until_read
-from tests.support.wire import set_command, until
+from tests.support.wire import set_command, until, value_reply
 
 URL = "python:mine:create"
 PLAIN = """
@@ -45,6 +45,22 @@ async def test_the_node_is_named_for_the_factory(module, bases):
     async with open_store(URL) as store:
         assert store.node(b"k") == "mine:create"
         assert list(store.read_nodes(b"k")) == ["mine:create"]
+
+
+async def test_a_store_may_offer_get_many_and_its_answers_are_checked(module, fails):
+    module(f"""{PLAIN}
+    async def get_many(self, keys):
+        return [key if key == b"secret" else Record(key) for key in keys if key != b"short"]
+create = Plain""")
+    async with gateway_on(open_store(URL)) as wire:
+        assert await wire.ask(b"get k1 k2\r\n") == (
+            value_reply(b"k1", b"k1")[:-5] + value_reply(b"k2", b"k2")
+        )
+    async with open_store(URL) as store:
+        with fails("a place for each key"):
+            await store.get_many([b"short"])
+        with fails("get_many returned bytes"):
+            await store.get_many([b"k", b"secret"])
 
 
 async def test_a_store_may_have_replicas_and_tenants_reach_them(module, fails):

@@ -41,6 +41,22 @@ async def test_expired_rows_are_deleted_in_the_background(schema, monkeypatch):
         assert await store.get(b"lasting") and await store.get(b"for ever")
 
 
+async def test_many_records_are_one_statement_and_queries_stay_apart(schema):
+    async with schema.store({"twice:": "select 2 * $1::int"}) as store:
+        assert await store.get_many([b"a", b"b"]) == [None, None]  # There is no table yet.
+        for key in (b"a", b"newer", b"expired"):
+            await store.put(key, b"v")
+        await schema.run(
+            "update microfuge_records set format = 2 where key = 'newer';"
+            "update microfuge_records set expires_at = now() where key = 'expired'"
+        )
+        expired, newer, found = await store.get_many([b"expired", b"newer", b"a"])
+        assert (expired, found) == (None, Record(b"v"))
+        assert "format version 2" in str(newer)
+        assert (store.batches(b"a"), store.batches(b"twice:1")) == (True, False)
+        assert await store.get_many([b"twice:4", b"a"]) == [Record(b"8"), Record(b"v")]
+
+
 async def test_a_newer_format_is_refused_by_its_number(schema, fails):
     async with schema.store() as store:
         await store.put(b"secret", b"v")

@@ -22,7 +22,7 @@ def stack():
 
 @pytest.fixture
 async def behind_address(stack, monkeypatch):
-    """A store with eight connections to one server, whose address now leads to another."""
+    """A store with connections to one server, whose address now leads to another."""
     old, new = Node(stack), Node(stack)
     async with (
         Relay(old.port) as address,
@@ -61,7 +61,7 @@ async def test_reads_follow_the_address_though_nothing_is_written(behind_address
     assert await asyncio.gather(*(store.get(b"k") for _ in range(8))) == [Record(b"new")] * 8
 
 
-async def test_a_server_that_hangs_costs_one_call_and_not_one_for_each_connection(behind_address):
+async def test_a_server_that_hangs_costs_one_call(behind_address):
     store, old, _ = behind_address
     with old.frozen():
         with pytest.raises(TimeoutError):

@@ -42,6 +42,10 @@ async def test_a_replica_may_be_stale_but_get_and_absence_are_not(store, replica
     assert await store.get_from(replica.name, key) == Record(b"stale")
     assert await store.get(key) == Record(b"v")
     assert await store.get_from(store.node(key), key) == Record(b"v")
+    await store.put(other := key + b"other", b"w")
+    await until(lambda: replica.raw.delete(other))
+    found = await store.get_many_from(replica.name, [other, key, key + b"absent"])
+    assert found == [Record(b"w"), Record(b"stale"), None]
     replica.raw.delete(key)
     assert await store.get_from(replica.name, key) == Record(b"v")
 

@@ -6,8 +6,9 @@ import pytest
 from redis import Redis
 
 from microfuge.clients import Record, open_store
-from microfuge.core.errors import StoreBusy
+from microfuge.core.errors import OutcomeUnknown, StoreBusy
 from microfuge.core.record import MAX_VALUE_BYTES
+from microfuge.stores.redis import connection
 from tests.support.processes import free_port, redis_server
 from tests.support.relay import Relay
 
@@ -63,6 +64,59 @@ async def test_a_damaged_hash_is_an_error(store, raw, fails, fields):
     raw.hset("secret", mapping={"microfuge": 1, **fields})
     with fails("corrupt"):
         await store.get(b"secret")
+
+
+async def test_many_keys_are_one_mget_and_a_foreign_one_fails_alone(store, raw):
+    raw.set("plain", "v", px=60_000)
+    raw.rpush("list", "a")
+    await store.put(b"flagged", b"v", flags=2)
+    raw.config_resetstat()
+    plain, foreign, absent, flagged = await store.get_many([b"plain", b"list", b"no", b"flagged"])
+    assert (plain.value, absent, flagged) == (b"v", None, Record(b"v", 2))
+    assert 0 < plain.ttl <= 60
+    assert "neither a string" in str(foreign)
+    assert raw.info("commandstats")["cmdstat_mget"]["calls"] == 1
+
+
+async def test_calls_share_two_connections_and_a_cancelled_one_leaves_no_reply(store, raw):
+    before = raw.info("stats")["total_connections_received"]
+    keys = [b"%d" % number for number in range(50)]
+    await asyncio.gather(*(store.put(key, key) for key in keys))
+    reads = [asyncio.create_task(store.get(key)) for key in keys]
+    await asyncio.sleep(0)  # They have been sent.
+    for read in reads[::2]:
+        read.cancel()
+    assert await asyncio.gather(*reads[1::2]) == [Record(key) for key in keys[1::2]]
+    assert raw.info("stats")["total_connections_received"] - before <= 2
+
+
+async def test_reads_go_on_while_redis_holds_writes(store, raw):
+    await store.put(b"k", b"old")
+    raw.client_pause(60_000, all=False)
+    try:
+        write = asyncio.create_task(store.put(b"k", b"new"))
+        await asyncio.sleep(0)
+        assert await store.get(b"k") == Record(b"old")
+    finally:
+        raw.client_unpause()
+    await write
+
+
+async def test_writes_that_lose_their_connection_together_are_sent_once(redis, raw, fails):
+    async with Relay(redis.port) as relay, open_store(f"redis://127.0.0.1:{relay.port}/2") as store:
+        await store.put(b"k", b"v")
+        relay.replies_to_lose = 1
+        with fails("connection", OutcomeUnknown):
+            await store.write_many([b"secret-1", b"secret-2"], [Record(b"v"), None])
+        assert relay.sent.count(b"secret-") == 2
+
+
+async def test_unanswered_calls_are_bounded(store, monkeypatch):
+    monkeypatch.setattr(connection, "MAX_UNANSWERED", 2)
+    *served, refused = await asyncio.gather(
+        *map(store.get, [b"a", b"b", b"c"]), return_exceptions=True
+    )
+    assert (served, type(refused)) == ([None, None], StoreBusy)
 
 
 async def test_an_oversized_string_is_an_error(store, raw, fails):

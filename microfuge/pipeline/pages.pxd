@@ -1,0 +1,20 @@
+cimport cython
+
+from microfuge.pipeline.waiters cimport Waiter
+
+
+cpdef class_of_call(class_name, long keys)
+
+
+cdef class PageCollector:
+    cdef object _store, _ask
+    cdef dict _gathered
+    cdef long _number
+    cdef double _value_bytes
+
+    @cython.locals(waiters=list)
+    cpdef void add(self, Waiter waiter)
+    cpdef void note_size(self, double value_bytes)
+
+    @cython.locals(waiter=Waiter)
+    cdef dict _group(self, list waiters)
