@@ -12,7 +12,12 @@ from microfuge.cache.protocol.tokens cimport next_word
 from microfuge.cache.storage.item cimport CLAIMED, STALE
 from microfuge.cache.storage.table cimport Entry
 
+from microfuge.cache.protocol import request as enums
+
 cdef Buffer scratch
+# Cython's own conversion imports the enum's module each time.
+cdef dict OPS = {each.value: each for each in enums.Op}
+cdef dict STATUSES = {each.value: each for each in enums.Status}
 
 
 cdef Call copy_request(Service service, Request* request, double received_at, uint64_t batch):
@@ -66,7 +71,7 @@ cdef class Call:
 
     @property
     def op(self):
-        return self.request.op
+        return OPS[<int>self.request.op]
 
     @property
     def deadline(self):
@@ -135,7 +140,7 @@ cdef class Call:
             self.service.max_value_bytes,
             self.received_at,
         )
-        return status, new.value[:new.value_bytes], new.flags, new.expires_at
+        return STATUSES[<int>status], new.value[:new.value_bytes], new.flags, new.expires_at
 
     def finish(
         self,

@@ -16,10 +16,10 @@ from microfuge.core.settings import Settings
 from microfuge.core.settings.schema import OnReject, TenantSettings
 from microfuge.gateway.copies import Copies
 from microfuge.gateway.outcomes import Outcomes
-from microfuge.gateway.reading import PendingRead, ReadPath
+from microfuge.gateway.reading import PendingRead, ReadPath, finish
 from microfuge.gateway.recorder import Trace
 from microfuge.gateway.writing import PendingWrite
-from microfuge.pipeline import Entry, LocalCache, Reads, Writes, waiters
+from microfuge.pipeline import Entry, LocalCache, Reads, Writes
 from microfuge.pipeline.renewals import Renewals
 from microfuge.pipeline.store_timer import StoreTimer
 from microfuge.scheduler.handle import Scheduler
@@ -35,7 +35,7 @@ SETTLE_POLL_SECONDS = 0.005
 Answer = tuple[Status, Entry | None]
 
 # An enum is slow to look into.
-_GET, _DONE, _NOT_FOUND, _NOT_NUMERIC = Op.GET, Status.DONE, Status.NOT_FOUND, Status.NOT_NUMERIC
+_GET, _NOT_NUMERIC = Op.GET, Status.NOT_NUMERIC
 
 
 class Backend:
@@ -78,10 +78,7 @@ class Backend:
         self._writes.timer = StoreTimer(watch.lost_seconds)
         self._renewals = Renewals(table, self._reads, self._classifier, cache.fill_ttl)
         self.copies = Copies(table, local, self._reads, self._writes)
-        self._path = ReadPath(
-            local, self._reads, timeout, self._waits_on, self._end_read, self._forget_read
-        )
-        self._reading: set[PendingRead] = set()
+        self._path = ReadPath(local, self._reads, timeout, self._waits_on, self._fail_read)
         self._writing: set[PendingWrite] = set()
         self._flush_timer: asyncio.TimerHandle | None = None
         self._stopped = False
@@ -100,8 +97,7 @@ class Backend:
         """Start on a miss or a write. It ends with `call.finish`, unless a read is cancelled."""
         if call.op == _GET:
             call.class_name = self._classifier.classify(call.key, call.deadline, call.received_at)
-            self._reading.add(read := PendingRead(self._path, call))
-            return read
+            return PendingRead(self._path, call)
         self._writing.add(write := PendingWrite(call, self._end_write))
         if self._stopped:
             refusal = StoreError("the gateway is stopping; nothing was written")
@@ -161,7 +157,7 @@ class Backend:
     async def settle(self, timeout: float) -> None:
         """Wait for the requests under way to end."""
         give_up_at = time.monotonic() + timeout
-        while (self._writing or self._reading) and time.monotonic() < give_up_at:
+        while (self._writing or self._path.pending) and time.monotonic() < give_up_at:
             await asyncio.sleep(SETTLE_POLL_SECONDS)
 
     async def close(self, timeout: float) -> None:
@@ -183,23 +179,16 @@ class Backend:
             self._outcomes.count_failed_write("the value is not a number", quiet=True)
         else:
             self._outcomes.count_write()
-        _finish(call, status, entry)
+        finish(call, status, entry)
 
-    def _end_read(self, read: PendingRead, answer: waiters.Answer) -> None:
-        self._reading.discard(read)
-        call = read.call
-        if not isinstance(answer, Exception):
-            _finish(call, _NOT_FOUND if answer is None else _DONE, answer)
-        elif stale := self._stale_for(call):
-            if not isinstance(answer, Rejected):
-                log.warning("a read failed, and got a stale value: %s", _describe(answer))
+    def _fail_read(self, call: Call, error: Exception) -> None:
+        if stale := self._stale_for(call):
+            if not isinstance(error, Rejected):
+                log.warning("a read failed, and got a stale value: %s", _describe(error))
             self._outcomes.count_read(call, "stale")
             call.finish(Status.DONE, *stale, stale=True)
         else:
-            _finish(call, *self._failure(call, answer))
-
-    def _forget_read(self, read: PendingRead) -> None:
-        self._reading.discard(read)
+            finish(call, *self._failure(call, error))
 
     def _waits_on(self, call: Call, reason: str) -> bool:
         if self.rules.shadow:
@@ -239,14 +228,6 @@ class Backend:
         if call.batch and not call.has_hint:
             call.defers_error = self._on_reject(call) != "error"
         return _failed(message, error)
-
-
-def _finish(call: Call, status: Status, entry: Entry | None) -> None:
-    if entry is None:
-        call.finish(status)
-    else:
-        value, flags, cas, expires_at = entry
-        call.finish(status, value, flags, cas, expires_at)
 
 
 def _describe(error: Exception) -> str:

@@ -3,7 +3,8 @@ from microfuge.pipeline.waiters cimport Waiter
 
 
 cdef class ReadPath:
-    cdef public object cache, waits_on, on_end, on_cancel
+    cdef public object cache, waits_on, on_failure
+    cdef public set pending
     cdef public Reads reads
     cdef public double timeout
 
@@ -16,3 +17,7 @@ cdef class PendingRead:
 
     cdef void _look_again(self, deadline)
     cdef void _fetch(self, deadline)
+    cdef void _end(self, answer)
+
+
+cpdef finish(call, status, entry)

@@ -4,13 +4,16 @@ from collections.abc import Callable
 from functools import partial
 from math import inf
 
+from microfuge.cache.protocol.request import Status
 from microfuge.cache.server.call import Call
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
-from microfuge.pipeline.cache import Miss
+from microfuge.pipeline.cache import Entry, Miss
 from microfuge.pipeline.local_cache import LocalCache
 from microfuge.pipeline.reads import Reads
 from microfuge.pipeline.waiters import Answer, Waiter
+
+_DONE, _NOT_FOUND = Status.DONE, Status.NOT_FOUND  # an enum is slow to look into
 
 
 class ReadPath:
@@ -22,16 +25,15 @@ class ReadPath:
         reads: Reads,
         timeout: float,
         waits_on: Callable[[Call, str], bool],
-        on_end: Callable[["PendingRead", Answer], None],
-        on_cancel: Callable[["PendingRead"], None],
+        on_failure: Callable[[Call, Exception], None],
     ) -> None:
         self.cache = cache
         self.reads = reads
         self.timeout = timeout
         self.waits_on = waits_on
         """Says whether a read that was rejected for that reason is to be answered late."""
-        self.on_end = on_end
-        self.on_cancel = on_cancel
+        self.on_failure = on_failure
+        self.pending: set[PendingRead] = set()
 
 
 class PendingRead:
@@ -40,6 +42,7 @@ class PendingRead:
         self._path = path
         self._waiter: Waiter | None = None
         self._cancelled = False
+        self._path.pending.add(self)
         deadline = Deadline(call.deadline, call.received_at + call.deadline, call.hard)
         if call.rejection:  # the core had no time for it, so it goes behind the admitted reads
             deadline = Deadline(call.deadline)
@@ -55,7 +58,7 @@ class PendingRead:
         if self._waiter is not None:
             self._waiter.cancel()
             self._waiter = None
-        self._path.on_cancel(self)
+        self._path.pending.discard(self)
 
     def _resume(self, deadline: Deadline, _: object) -> None:
         self._look_again(deadline)
@@ -67,7 +70,7 @@ class PendingRead:
         if isinstance(cached, Miss):
             self._fetch(deadline)
         else:
-            self._path.on_end(self, cached)
+            self._end(cached)
 
     def _fetch(self, deadline: Deadline) -> None:
         call = self.call
@@ -84,4 +87,20 @@ class PendingRead:
                 # It goes behind the admitted reads, which then fare as they would without it.
                 self._look_again(Deadline(self.call.deadline))
                 return
-        self._path.on_end(self, answer)
+        self._end(answer)
+
+    def _end(self, answer: Answer) -> None:
+        self._path.pending.discard(self)
+        if isinstance(answer, Exception):
+            self._path.on_failure(self.call, answer)
+        else:
+            finish(self.call, _NOT_FOUND if answer is None else _DONE, answer)
+
+
+def finish(call: Call, status: Status, entry: Entry | None) -> None:
+    """Give the compiled server its answer."""
+    if entry is None:
+        call.finish(status)
+    else:
+        value, flags, cas, expires_at = entry
+        call.finish(status, value, flags, cas, expires_at)

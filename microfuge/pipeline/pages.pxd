@@ -12,6 +12,8 @@ cdef class PageCollector:
     cdef long _number
     cdef double _value_bytes
 
+    cpdef bint batches(self, key) except -1
+
     @cython.locals(waiters=list)
     cpdef void add(self, Waiter waiter)
     cpdef void note_size(self, double value_bytes)

@@ -41,6 +41,9 @@ class PageCollector:
         self._number = 0
         self._value_bytes = 0.0
 
+    def batches(self, key: bytes) -> bool:
+        return self._store.pipelines or self._store.batches(key)
+
     def add(self, waiter: Waiter) -> None:
         if (waiters := self._gathered.get(waiter.batch)) is None:
             waiters = self._gathered[waiter.batch] = []
@@ -69,7 +72,7 @@ class PageCollector:
                 continue
             try:
                 nodes = tuple(self._store.read_nodes(waiter.key))
-                deadline = waiter.deadline if self._store.batches(waiter.key) else None
+                deadline = waiter.deadline if self.batches(waiter.key) else None
             except Exception as error:
                 asyncio.get_running_loop().call_soon(waiter.finish, error)
                 continue

@@ -143,7 +143,7 @@ class Reads:
 
     def fetch(self, waiter: Waiter, timeout: float) -> None:
         """Read a key that the cache has just missed. The answer never comes before this returns."""
-        if waiter.batch and (waiter.deadline.hard or self._store.batches(waiter.key)):
+        if waiter.batch and (self._pages.batches(waiter.key) or waiter.deadline.hard):
             self._pages.add(waiter)
         else:
             self._ask(waiter, None)
@@ -194,7 +194,7 @@ class Reads:
             self._ask(waiter, page)
 
     def _ask_again(self, waiter: Waiter) -> None:
-        if waiter.is_waiting and waiter.batch and self._store.batches(waiter.key):
+        if waiter.is_waiting and waiter.batch and self._pages.batches(waiter.key):
             self._pages.add(waiter)
         elif waiter.is_waiting:
             self._ask(waiter, None)

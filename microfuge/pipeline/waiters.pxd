@@ -1,19 +1,12 @@
-cimport cython
-
-
 cdef class Waiter:
     cdef readonly bytes key
     cdef readonly object deadline, class_name, batch
-    cdef readonly bint is_waiting
     cdef public object lease, on_leave
-    cdef public bint accepted
+    cdef public bint accepted, is_waiting
     cdef public long refusals
     cdef public list page
     cdef public dict timeouts
     cdef object _on_answer
 
-    @cython.locals(other=Waiter)
-    cpdef hear(self, verdict)
-    cpdef finish(self, answer)
-    cpdef end(self, answer)
+    # Methods that other modules pass as callbacks are not declared: Cython would mistype them.
     cdef void _leave(self, bint given_up)

@@ -80,8 +80,6 @@ class ReplicatedStore(RecordStore):
 
     def read_nodes(self, key: bytes) -> Sequence[str]:
         primary = self._primary(key)
-        if not self._replicas:
-            return [_name(primary)]
         nodes = (primary, *self._replicas_for(key))
         return [_name(node) for node in nodes if self._fit.get(node)] or [_name(primary)]
 

@@ -17,6 +17,7 @@ class RedisStore(ReplicatedStore):
         parsed = parse_url(url)
         super().__init__(parsed, Role.PREFER_PRIMARY)
         self._address, *others = parsed.hosts
+        self._names = [str(self._address)]
         if others:
             raise SettingsError(
                 "a redis:// URL has one host: list replicas in ?read_replicas=,"
@@ -42,6 +43,9 @@ class RedisStore(ReplicatedStore):
                 f"cannot use Redis at {self._address}: it is a Sentinel, which needs"
                 " redis+sentinel://HOST:PORT/NAME"
             )
+
+    def read_nodes(self, key: bytes) -> Sequence[str]:
+        return super().read_nodes(key) if self._replicas else self._names
 
     def _primary(self, key: bytes) -> Address:
         return self._address
