@@ -7,7 +7,8 @@ cdef object _digest(bytes value, flags)
 cdef class LocalCache:
     cdef public double stale_ttl
     cdef public object following
-    cdef object _costs, _classifier, _table, _serials, _changed
+    cdef object _costs, _classifier, _table, _serials
+    cdef readonly object _changed
     cdef double _fill_ttl, _absent_ttl
     cdef Py_ssize_t _max_value_bytes
 
