@@ -4,7 +4,7 @@ import asyncio
 import logging
 import math
 import time
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterable, Mapping
 from typing import Protocol, cast
 
 from microfuge.cache.server.connection import ClientConnection
@@ -28,7 +28,10 @@ class TenantBackend(Protocol):
 
 
 async def drain(
-    connections: Collection[ClientConnection], tenants: Iterable[CacheTenant], timeout: float
+    connections: Collection[ClientConnection],
+    tenants: Iterable[CacheTenant],
+    timeout: float,
+    stop_listening: Callable[[], Awaitable[None]] | None = None,
 ) -> int:
     """Return the number of writes that failed meanwhile, once every connection has ended.
 
@@ -40,6 +43,8 @@ async def drain(
         cast(TenantBackend, each.service.backend) for each in tenants if each.service.backend
     ]
     failed_before = _writes_failed(backends)
+    if stop_listening:
+        await stop_listening()  # which takes some turns, in which writes may fail too
     for connection in connections:
         connection.finish()
     await _until_empty(connections, timeout)

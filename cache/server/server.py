@@ -62,9 +62,9 @@ class CacheServer:
     async def __aexit__(self, *exc_info: object) -> None:
         for chore in self._chores:
             chore.cancel()
-        await self._listeners.close()
+        connections, timeout = self._registry.connections, self._settings.store.timeout
         self.writes_lost = await drain(
-            self._registry.connections, self.tenants.values(), self._settings.store.timeout
+            connections, self.tenants.values(), timeout, self._listeners.close
         )
         self._watch.close()
 

@@ -15,6 +15,7 @@ import pytest
 import redis
 from pymemcache.client.base import Client
 
+from microfuge import StoreError
 from tests.support.binary import Opcode, packet, set_packet
 from tests.support.processes import microfuge, redis_server, wait_until
 from tests.support.servers import cache_server, gateway_server
@@ -158,6 +159,20 @@ async def test_writes_that_a_stop_has_no_time_for_are_each_counted(
             client.sendall(data)
     assert gateway.front.writes_lost == 1200
     assert "1200 writes were lost" in caplog.text
+
+
+async def test_a_write_that_fails_while_the_listeners_close_is_counted(store, monkeypatch):
+    async with gateway_server(store) as gateway:
+        close = gateway.front._listeners.close
+
+        async def close_slowly():
+            async with connect(gateway.address) as late:
+                await late.ask(set_command(b"k", b"v", extra=b" noreply"))
+            await close()
+
+        monkeypatch.setattr(gateway.front._listeners, "close", close_slowly)
+        store.failure = StoreError("down")
+    assert gateway.front.writes_lost == 1
 
 
 async def test_connections_that_were_not_yet_accepted_outlive_a_stop(store):
