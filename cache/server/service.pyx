@@ -11,7 +11,8 @@ from microfuge.cache.protocol.changes cimport decide, expiry
 from microfuge.cache.server.counters cimport count_write
 from microfuge.cache.storage.eviction cimport NO_DEADLINE, deadline_range
 from microfuge.cache.storage.item cimport (
-    ABSENT, CLAIMED, FETCHED, RENEWING, STALE, item_expiry, item_value, set_expiry,
+    ABSENT, CLAIMED, FETCHED, RENEWING, STALE, item_expiry, item_flags, item_outlasts, item_value,
+    set_expiry,
 )
 from microfuge.cache.server.recache cimport claim
 from microfuge.cache.protocol.request cimport has_key, is_arithmetic, is_retrieval, scans_table
@@ -34,7 +35,7 @@ cdef Buffer scratch  # what the latest result may borrow
 
 
 cdef inline Entry entry_of(Item* item) noexcept:
-    return Entry(item_value(item), item.value_bytes, item.flags, item.cas, item_expiry(item))
+    return Entry(item_value(item), item.value_bytes, item_flags(item), item.cas, item_expiry(item))
 
 
 cdef inline void hand_over(
@@ -59,7 +60,7 @@ cdef inline bint is_stub(Item* item) noexcept:
 
 cdef inline bint can_renew(Item* item) noexcept:
     """A copy that ends with its record has nothing to be renewed from."""
-    return not item.marks & (RENEWING | ABSENT) and item.outlasts > 0
+    return not item.marks & (RENEWING | ABSENT) and item_outlasts(item) > 0
 
 
 cdef inline void renew(Item* item, Entry* entry) noexcept:

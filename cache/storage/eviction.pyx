@@ -94,7 +94,7 @@ cdef class Queues:
 
     cdef void discount(self, Item* item, size_t charge, int levels) noexcept:
         ring_remove(&item.link)
-        item.size_level = size_level(charge) + levels
+        item.size_level = min(size_level(charge) + levels, LEVELS - 1)
         self._push(item)
 
     cdef void remove(self, Item* item) noexcept:

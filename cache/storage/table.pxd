@@ -33,7 +33,8 @@ cdef class Table:
     cdef Item* find_kept(self, const char* key, size_t length, double now) noexcept
     cdef Item* peek(self, const char* key, size_t length, double now) noexcept
     cdef Item* insert(
-        self, const char* key, size_t length, Entry* entry, int wanted_range, double now
+        self, const char* key, size_t length, Entry* entry, int wanted_range, double now,
+        bint is_copy=*,
     ) noexcept
     cdef void remove(self, Item* item) noexcept
     cpdef void flush(self, double at, double now) noexcept

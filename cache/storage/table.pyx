@@ -14,8 +14,8 @@ from microfuge.cache.storage.arena cimport Arena, slot_bytes
 from microfuge.cache.storage.eviction cimport NO_DEADLINE, RANGES, deadline_range, occupied_bytes
 from microfuge.cache.storage.index cimport hash_key
 from microfuge.cache.storage.item cimport (
-    ABSENT, STALE, header_bytes, item_bytes, item_expiry, item_key, item_value, keep_for,
-    kept_until, ring_moved, set_expiry,
+    ABSENT, STALE, Extras, item_bytes, item_expiry, item_extras, item_flags, item_key, item_owner,
+    item_value, keep_for, kept_until, needed_bytes, ring_moved, set_expiry,
 )
 
 cdef enum:
@@ -42,9 +42,11 @@ cdef inline void flush_if_due(Table table, double now) noexcept:
         table.flush_at = INFINITY
 
 
-cdef inline void write(Item* item, Entry* entry, double now) noexcept:
+cdef inline void write(Item* item, Entry* entry, int owner, bint has_extras, double now) noexcept:
     item.value_bytes = entry.value_bytes
-    item.flags = entry.flags
+    item.has_extras = has_extras
+    if has_extras:
+        item_extras(item)[0] = Extras(entry.flags, 0, owner)
     item.cas = entry.cas
     item.used_at = <uint32_t>now
     item.marks = 0
@@ -62,7 +64,7 @@ cdef void compact(MemoryPool pool, size_t most_bytes) noexcept:
     while arena.hole_bytes > goal_bytes:
         item = arena.close_hole(&old)
         if item != NULL:
-            (<Table>pool.tables[item.owner]).index.moved(old, item)
+            (<Table>pool.tables[item_owner(item)]).index.moved(old, item)
             ring_moved(&item.link)
 
 
@@ -102,12 +104,14 @@ cdef class Table:
         return item if item != NULL and now < item.drop_at else NULL
 
     cdef Item* insert(
-        self, const char* key, size_t length, Entry* entry, int wanted_range, double now
+        self, const char* key, size_t length, Entry* entry, int wanted_range, double now,
+        bint is_copy=False,
     ) noexcept:
         """Replace the key's item. NULL means no room, and the old item is gone all the same."""
         cdef uint32_t hashed = hash_key(key, length)
         cdef Item* item = self.index.find(key, length, hashed)
-        cdef size_t needed = header_bytes() + length + entry.value_bytes
+        cdef bint has_extras = is_copy or entry.flags != 0 or self.owner != 0
+        cdef size_t needed = needed_bytes(length, entry.value_bytes, has_extras)
         cdef size_t charge = self.charge(needed, entry.flags)
         cdef MemoryPool pool = self.pool
         cdef int uses = 0
@@ -117,7 +121,7 @@ cdef class Table:
             if wanted_range == NO_DEADLINE:
                 wanted_range = item.deadline_range
             if self._same_room(item, needed, charge):
-                write(item, entry, now)
+                write(item, entry, self.owner, has_extras, now)
                 self.queues.rewrite(item, wanted_range)
                 self.total_items += 1
                 return item
@@ -133,10 +137,9 @@ cdef class Table:
             return NULL
         item.hash = hashed
         item.key_bytes = length
-        item.owner = self.owner
         item.deadline_range = wanted_range
         memcpy(item_key(item), key, length)
-        write(item, entry, now)
+        write(item, entry, self.owner, has_extras, now)
         self.index.add(item)
         self.queues.add(item, charge, uses)
         pool.add(self.owner, charge)
@@ -147,7 +150,7 @@ cdef class Table:
         return item
 
     cdef void remove(self, Item* item) noexcept:
-        self.pool.add(self.owner, -<Py_ssize_t>self.charge(item_bytes(item), item.flags))
+        self.pool.add(self.owner, -<Py_ssize_t>self.charge(item_bytes(item), item_flags(item)))
         self.index.remove(item)
         self.queues.remove(item)
         self.pool.arena.release(item)
@@ -164,7 +167,9 @@ cdef class Table:
 
     cdef bint _same_room(self, Item* item, size_t needed, size_t charge) noexcept:
         cdef size_t held = item_bytes(item)
-        return slot_bytes(needed) == slot_bytes(held) and charge == self.charge(held, item.flags)
+        if slot_bytes(needed) != slot_bytes(held):
+            return False
+        return charge == self.charge(held, item_flags(item))
 
     cdef bint _evict_until(self, size_t goal_bytes, size_t charge, double now) noexcept:
         cdef Table table
@@ -216,7 +221,7 @@ cdef class Table:
             return None
         self.queues.use(item, deadline_range(deadline))
         value = None if item.marks & ABSENT else item_value(item)[:item.value_bytes]
-        return value, item.flags, item.cas, item_expiry(item)
+        return value, item_flags(item), item.cas, item_expiry(item)
 
     def get_stale(self, bytes key not None, double now, double max_age):
         """As `get`, for an item marked stale, not trusted, or ended up to `max_age` ago."""
@@ -226,7 +231,7 @@ cdef class Table:
         if now < min(item.drop_at, self.trusted_until) and not item.marks & STALE:
             return None
         self.queues.use(item, NO_DEADLINE)
-        return item_value(item)[:item.value_bytes], item.flags, item.cas, item_expiry(item)
+        return item_value(item)[:item.value_bytes], item_flags(item), item.cas, item_expiry(item)
 
     def keep_stale(self, bytes key not None, double now, double seconds):
         """Keep the key's present item for at least that long after its end, if there is room."""
@@ -260,7 +265,7 @@ cdef class Table:
             raise ValueError("a key has 1 to 250 bytes")
         cdef bytes data = value or b""
         cdef Entry entry = Entry(data, len(data), flags, cas, expires_at)
-        cdef Item* item = self.insert(key, len(key), &entry, deadline_range(deadline), now)
+        cdef Item* item = self.insert(key, len(key), &entry, deadline_range(deadline), now, True)
         if item == NULL:
             return False
         if discount:

@@ -3,6 +3,7 @@ import subprocess
 from pymemcache.client.base import Client
 
 from tests.support.processes import microfuge
+from tests.support.servers import gateway_server
 from tests.support.wire import set_command
 
 # What Prometheus's memcached exporter adds up, and fails on if it is missing.
@@ -38,3 +39,14 @@ def test_memcacheds_own_tools_read_them():
         )
     assert "77" in display.splitlines()[1].split()
     assert "curr_items: 77" in stats
+
+
+async def test_flags_take_room_only_when_they_are_set(wire, start):
+    sizes = []
+    for flags, value in [(0, b"v" * 20), (2**32 - 1, b"v" * 10), (0, b"w" * 20), (7, b"w" * 20)]:
+        await wire.ask(b"set k %d 0 %d\r\n%b\r\n" % (flags, len(value), value))
+        expected = b"VALUE k %d %d\r\n%b\r\nEND\r\n" % (flags, len(value), value)
+        assert await wire.ask(b"get k\r\n") == expected
+        sizes.append(int((await wire.ask(b"me k\r\n")).partition(b"size=")[2]))
+    without_flags = 94 if start is gateway_server else 84  # A copy always has room for them.
+    assert sizes == [without_flags, 84, without_flags, 94]
