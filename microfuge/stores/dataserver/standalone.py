@@ -16,7 +16,7 @@ from microfuge.core.units import Address
 from microfuge.dataserver import wire
 from microfuge.dataserver.wire import checked_key
 from microfuge.stores import limits, urls
-from microfuge.stores.base import Store
+from microfuge.stores.base import Found, Store, each_found
 from microfuge.stores.dataserver.feed import LinkFeed
 from microfuge.stores.dataserver.link import DataServerLink, once_started
 
@@ -40,10 +40,6 @@ class WriteCalls(Store):
 
     @abstractmethod
     async def _write(self, name: str, key: bytes, *fields: object) -> Any: ...
-
-    def batches(self, key: bytes) -> bool:
-        """One corrupt record would fail the whole of a `get_many`."""
-        return False
 
     async def put(
         self, key: bytes, value: bytes, *, flags: int = 0, ttl: float | None = None
@@ -80,6 +76,15 @@ class _ServerTenantStore(WriteCalls):
             page = await self._link.read("get_many", *map(checked_key, wanted))
             found += [None if fields is None else Record(*fields) for fields in page]
         return found
+
+    async def get_many_from(self, node: str, keys: Sequence[bytes]) -> Sequence[Found]:
+        """As `get_many`, but a corrupt record or a key that is too long fails only itself."""
+        try:
+            return await self.get_many(keys)
+        except wire.TryAgain:
+            raise
+        except StoreError:
+            return await each_found(map(self.get, keys))
 
     async def _write(self, name: str, key: bytes, *fields: object) -> Any:
         return await self._link.write(name, key, *fields)

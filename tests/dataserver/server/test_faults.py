@@ -116,6 +116,8 @@ async def test_a_corrupt_record_is_an_error_and_touches_nothing_else(tmp_path, f
         for read in (a.get(b"bad"), a.get_many([b"good", b"bad"]), anext(a.scan())):
             with fails("corrupt"):
                 await read
+        good, bad = await a.get_many_from(a.node(b"good"), [b"good", b"bad"])
+        assert (a.batches(b"good"), good, "corrupt" in str(bad)) == (True, Record(b"v"), True)
         assert await a.get(b"good") == await b.get(b"bad") == Record(b"v")
 
 
