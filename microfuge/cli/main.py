@@ -1,42 +1,31 @@
 import sys
-from importlib import import_module
 
 import click
 
 from microfuge import __version__
+from microfuge.cli.lazy import LazyGroup
 from microfuge.core.errors import MicroFugeError
 
-# A command's module is imported only when wanted, to keep servers small.
 _COMMANDS = {
-    "backup": "backup",
-    "bench": "bench.commands",
-    "cache": "cache",
-    "calibrate": "calibrate",
-    "check": "check",
-    "cluster": "cluster",
-    "controller": "controller",
-    "dataserver": "dataserver",
-    "demo": "bench.demo",
-    "plan": "plan.commands",
-    "restore": "backup",
-    "scheduler": "scheduler",
-    "serve": "serve",
+    "backup": "backup:backup",
+    "bench": "bench.commands:bench",
+    "cache": "cache:cache",
+    "calibrate": "calibrate:calibrate",
+    "check": "check:check",
+    "cluster": "cluster:cluster",
+    "controller": "controller:controller",
+    "dataserver": "dataserver:dataserver",
+    "demo": "bench.demo:demo",
+    "plan": "plan.commands:plan",
+    "restore": "backup:restore",
+    "scheduler": "scheduler:scheduler",
+    "serve": "serve:serve",
 }
 
 
-class _Commands(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(_COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in _COMMANDS:
-            return None
-        module = import_module(f"microfuge.cli.{_COMMANDS[cmd_name]}")
-        command: click.Command = getattr(module, cmd_name)
-        return command
-
-
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.group(
+    cls=LazyGroup, lazy=_COMMANDS, context_settings={"help_option_names": ["-h", "--help"]}
+)
 @click.version_option(__version__, prog_name="microfuge")
 def microfuge() -> None:
     """memcached-compatible middleware that keeps reads on time when the store is busy."""

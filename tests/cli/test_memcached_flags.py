@@ -127,9 +127,16 @@ def test_tls_and_no_flush_or_dump(tmp_path):
                 client.stats("cachedump", "1", "0")
 
 
+UNNEEDED_LIBRARIES = {
+    *("aiohttp", "aiomcache", "asyncpg", "hiredis", "matplotlib", "msgpack", "numpy", "plyvel"),
+    *("prometheus_client", "pymemcache", "redis", "rich", "scipy"),
+}
+
+
 def test_the_cache_loads_no_gateway_code():
     code = "import sys, microfuge.cli.main, microfuge.cli.cache; print(*sys.modules)"
     modules = subprocess.check_output([MICROFUGE[0], "-c", code], text=True).split()
     parts = {name.split(".")[1] for name in modules if name.startswith("microfuge.")}
     assert parts == {"admin", "cache", "cli", "core", "loaders"}
-    assert "aiohttp" not in modules
+    # Each library is memory that holds no item.
+    assert not UNNEEDED_LIBRARIES.intersection(modules)

@@ -6,7 +6,7 @@ import click
 
 from microfuge.bench.scenarios.cache.clients import Clients
 from microfuge.cli.bench.common import report_options
-from microfuge.cli.bench.scenarios import carry_out, keep_awake_option
+from microfuge.cli.bench.running import carry_out, keep_awake_option
 from microfuge.cli.options import option
 
 

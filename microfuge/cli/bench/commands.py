@@ -14,20 +14,8 @@ from microfuge.bench.load.targets.memcached import CONNECTIONS
 from microfuge.bench.load.ycsb import ycsb_lines
 from microfuge.bench.workloads import BENCH_NEEDS, Kind
 from microfuge.bench.workloads.properties import whole
-from microfuge.cli.bench import dataserver as bench_dataserver
-from microfuge.cli.bench import fairness as bench_fairness
-from microfuge.cli.bench.call_cost import call_cost
-from microfuge.cli.bench.clients import clients
 from microfuge.cli.bench.common import RATE, Outputs, duration, output_options, run_to_end
-from microfuge.cli.bench.database import database
-from microfuge.cli.bench.direct import faults, replicas
-from microfuge.cli.bench.failover import failover
-from microfuge.cli.bench.feeds import gateways
-from microfuge.cli.bench.planning import planning
-from microfuge.cli.bench.scale import scale
-from microfuge.cli.bench.scenarios import scenario
-from microfuge.cli.bench.simulate import simulate
-from microfuge.cli.bench.soak import soak
+from microfuge.cli.lazy import LazyGroup
 from microfuge.cli.options import option, together
 from microfuge.cli.traces import tell, trace_flags, trace_options
 from microfuge.core.errors import MicroFugeError, SettingsError
@@ -37,6 +25,34 @@ from microfuge.report.terminal import open_console, print_tables, showing_progre
 
 MAX_CLIENTS = 4096
 PRELOAD_CLIENTS = 16
+
+_GROUPS = {"planning": "bench.planning:planning", "simulate": "bench.simulate:simulate"}
+_SCENARIOS = {
+    "call-cost": "bench.call_cost:call_cost",
+    "clients": "bench.clients:clients",
+    "cluster-failover": "bench.failover:failover",
+    "cluster-fairness": "bench.fairness:live",
+    "cluster-scale": "bench.scale:scale",
+    "database": "bench.database:database",
+    "dataserver-bytes": "bench.dataserver:counted_bytes",
+    "dataserver-cost": "bench.dataserver:cost",
+    "dataserver-reservations": "bench.dataserver:reservations",
+    "dataserver-shares": "bench.dataserver:shares",
+    "dataserver-throughput": "bench.dataserver:throughput",
+    "dataserver-tiers": "bench.dataserver:tiers",
+    "dataserver-vops": "bench.dataserver:vops",
+    "faults": "bench.direct:faults",
+    "gateways": "bench.feeds:gateways",
+    "guarantees": "bench.scenarios:planned",
+    "headline": "bench.scenarios:headline",
+    "memory": "bench.scenarios:memory_use",
+    "overhead": "bench.scenarios:overhead",
+    "overload": "bench.scenarios:overload",
+    "replicas": "bench.direct:replicas",
+    "soak": "bench.soak:soak",
+    "speed": "bench.scenarios:speed",
+    "tenants": "bench.scenarios:isolation",
+}
 
 _COUNT = click.IntRange(1, MAX_CLIENTS)
 _options = together(
@@ -110,26 +126,12 @@ def _require_all_written(session: LoadRun) -> None:
         raise MicroFugeError(f"{causes.total():,} records were not written: {next(iter(causes))}")
 
 
-for command in (
-    clients,
-    database,
-    replicas,
-    faults,
-    failover,
-    gateways,
-    call_cost,
-    scale,
-    soak,
-    bench_fairness.live,
-):
-    scenario.add_command(command)
-for command in bench_dataserver.COMMANDS:
-    scenario.add_command(command)
-for command in (bench_fairness.simulated, bench_fairness.controller):
-    simulate.add_command(command)
+@click.group(cls=LazyGroup, lazy=_SCENARIOS)
+def scenario() -> None:
+    """Compare systems on servers that the scenario starts and stops."""
 
 
-@click.group(commands=[planning, scenario, simulate])
+@click.group(cls=LazyGroup, lazy=_GROUPS, commands=[scenario])
 def bench() -> None:
     """Measure deadlines met, in YCSB's manner.
 

@@ -8,7 +8,7 @@ from microfuge.bench.scenarios.database.cases import CASES
 from microfuge.bench.scenarios.database.scenario import DatabaseScenario
 from microfuge.bench.scenarios.database.systems import SYSTEMS
 from microfuge.cli.bench.common import names_option, output_options, words
-from microfuge.cli.bench.scenarios import carry_out, keep_awake_option
+from microfuge.cli.bench.running import carry_out, keep_awake_option
 from microfuge.cli.options import option
 from microfuge.core.units import number
 

@@ -13,7 +13,7 @@ from microfuge.bench.scenarios.dataserver.throughput import Throughput
 from microfuge.bench.scenarios.dataserver.tiers import Tiers
 from microfuge.bench.scenarios.dataserver.vops import Vops
 from microfuge.cli.bench.common import report_options
-from microfuge.cli.bench.scenarios import carry_out
+from microfuge.cli.bench.running import carry_out
 from microfuge.cli.options import option
 from microfuge.core.units import number
 
@@ -52,4 +52,10 @@ def _command(name: str) -> click.Command:
     return command
 
 
-COMMANDS = [_command(name) for name in _SCENARIOS]
+shares = _command("shares")
+vops = _command("vops")
+reservations = _command("reservations")
+tiers = _command("tiers")
+cost = _command("cost")
+throughput = _command("throughput")
+counted_bytes = _command("bytes")

@@ -7,7 +7,7 @@ import click
 from microfuge.bench.scenarios.gateway.direct import Direct
 from microfuge.bench.scenarios.gateway.faults import CASES, Faults
 from microfuge.cli.bench.common import report_options, words
-from microfuge.cli.bench.scenarios import carry_out, keep_awake_option
+from microfuge.cli.bench.running import carry_out, keep_awake_option
 from microfuge.cli.options import option
 from microfuge.core.units import number
 

@@ -8,7 +8,7 @@ from microfuge.bench.scenarios.cluster.fairness import NODES, Fairness
 from microfuge.bench.simulator.cluster_studies import SIZES, FairnessStudy, Size, round_study
 from microfuge.bench.simulator.pisces import STEPS
 from microfuge.cli.bench.common import Outputs, names_option, report_options
-from microfuge.cli.bench.scenarios import carry_out
+from microfuge.cli.bench.running import carry_out
 from microfuge.cli.bench.simulate import json_option, seed_option
 from microfuge.cli.options import option
 from microfuge.core.settings.cluster import MAX_PARTITIONS

@@ -6,7 +6,7 @@ import click
 
 from microfuge.bench.scenarios.feeds.scenario import CASES, Agreement
 from microfuge.cli.bench.common import names_option, report_options
-from microfuge.cli.bench.scenarios import carry_out
+from microfuge.cli.bench.running import carry_out
 from microfuge.cli.options import option
 
 

@@ -7,7 +7,7 @@ import click
 from microfuge.bench.scenarios.cluster.scale import Scale
 from microfuge.bench.simulator.cluster_studies import Size
 from microfuge.cli.bench.common import report_options
-from microfuge.cli.bench.scenarios import carry_out
+from microfuge.cli.bench.running import carry_out
 from microfuge.cli.options import option
 from microfuge.core.settings.cluster import MAX_PARTITIONS
 from microfuge.core.units import number

@@ -1,8 +1,7 @@
-"""`microfuge bench scenario NAME`: one command for each scenario."""
+"""The gateway's and the cache's commands under `microfuge bench scenario`."""
 
 from collections.abc import Callable, Collection
-from contextlib import nullcontext
-from typing import Any, Protocol
+from typing import Any
 
 import click
 
@@ -12,25 +11,20 @@ from microfuge.bench.scenarios.gateway import guarantees, tenants
 from microfuge.bench.scenarios.gateway.headline import Headline
 from microfuge.bench.scenarios.gateway.overhead import Overhead
 from microfuge.bench.scenarios.gateway.overload import Overload
-from microfuge.bench.scenarios.harness.processes import cores_kept_awake
-from microfuge.bench.scenarios.harness.runner import Progress
 from microfuge.bench.scenarios.harness.systems import SYSTEMS, Setup, System
 from microfuge.bench.simulator.store import StoreModel
 from microfuge.bench.workloads.properties import one_of
 from microfuge.cli.bench.common import (
     RATE,
-    Outputs,
     duration,
     names_option,
     output_options,
     report_options,
-    run_to_end,
     words,
 )
+from microfuge.cli.bench.running import carry_out, keep_awake_option
 from microfuge.cli.options import Command, option, together
 from microfuge.core.units import number, parse_size
-from microfuge.report.model import Report
-from microfuge.report.terminal import progress_bar
 
 _KNEE = "knee"
 _LOAD = number(0.01, 20)
@@ -38,15 +32,6 @@ _SECONDS = click.IntRange(1, 3600)
 _REPEATS = click.IntRange(1, 100)
 
 _seed = option("--seed", default=1, help="The same seed gives the same requests.")
-keep_awake_option = option(
-    "--keep-awake", is_flag=True, help="Spin on idle cores, which a VM wakes slowly."
-)
-
-
-class Scenario(Protocol):
-    progress: Progress
-
-    async def run(self) -> Report: ...
 
 
 def _systems(text: str) -> list[System]:
@@ -105,25 +90,7 @@ def _setup(options: dict[str, Any]) -> Setup:
     return Setup(options["memory"], model, options["limit"], options["seed"])
 
 
-def carry_out(scenario: Scenario, options: dict[str, Any]) -> None:
-    async def run() -> Report:
-        async with progress_bar(scenario.progress.state):
-            return await scenario.run()
-
-    outputs = Outputs(options["json"], options["html"], options.get("svg"))
-    with cores_kept_awake() if options.get("keep_awake") else nullcontext():
-        report = run_to_end(run)
-    if options.get("keep_awake"):
-        report.setup += " Idle cores were kept awake."
-    outputs.show(report)
-
-
-@click.group()
-def scenario() -> None:
-    """Compare systems on servers that the scenario starts and stops."""
-
-
-@scenario.command()
+@click.command()
 @option(
     "--loads",
     type=_loads,
@@ -142,7 +109,7 @@ def headline(
     carry_out(Headline(_setup(options), systems, *loads, *timing), options)
 
 
-@scenario.command()
+@click.command()
 @option("--load", type=_LOAD, default="2", metavar="N", help="A multiple of the store's capacity.")
 @option("--calm", type=_SECONDS, default=5, help="Seconds measured after the 3 s of recovery.")
 @option("--repeats", type=_REPEATS, default=1, help="Runs of each system.")
@@ -154,7 +121,7 @@ def overload(systems: list[System], load: float, seconds: int, **options: Any) -
     carry_out(Overload(_setup(options), systems, load, *timing), options)
 
 
-@scenario.command()
+@click.command()
 @option("--rate", type=RATE, default="1000", metavar="N", help="Reads a second.")
 @option("--repeats", type=_REPEATS, default=1, help="Runs of each case.")
 @_common("store,memcached,cache,admission", seconds=3)
@@ -164,7 +131,7 @@ def overhead(systems: list[System], rate: float, seconds: int, **options: Any) -
     carry_out(Overhead(setup, systems, rate, seconds, options["repeats"]), options)
 
 
-@scenario.command()
+@click.command()
 @option("--seconds", type=number(0.01, 10), default="0.3", metavar="N", help="Of each run.")
 @_by_case(speed_cases.CASES, repeats=5)
 @keep_awake_option
@@ -174,7 +141,7 @@ def speed(cases: list[str], seconds: float, repeats: int, seed: int, **options: 
     carry_out(Speed(chosen, seconds, repeats, seed), options)
 
 
-@scenario.command("memory")
+@click.command("memory")
 @option("--memory", "limit", type=_megabytes, default="256MB", metavar="SIZE", help="The limit.")
 @_by_case(memory.CASES, repeats=3)
 def memory_use(cases: list[str], limit: int, repeats: int, seed: int, **options: Any) -> None:
@@ -182,7 +149,7 @@ def memory_use(cases: list[str], limit: int, repeats: int, seed: int, **options:
     carry_out(memory.Memory(cases, limit, repeats, seed), options)
 
 
-@scenario.command("tenants")
+@click.command("tenants")
 @option("--seconds", type=_SECONDS, default=6, help="Measured in each run.")
 @option(
     "--load",
@@ -199,7 +166,7 @@ def isolation(cases: list[str], load: float, seconds: int, seed: int, **options:
     carry_out(tenants.Tenants(setup, cases, load, seconds, options["repeats"]), options)
 
 
-@scenario.command("guarantees")
+@click.command("guarantees")
 @option("--seconds", type=_SECONDS, default=15, help="Of the recording, and of each run.")
 @option(
     "--dialect",

@@ -9,6 +9,7 @@ import click
 from microfuge.bench.simulator import mixes, studies
 from microfuge.bench.workloads import BENCH_NEEDS, trace_operations
 from microfuge.cli.bench.common import RATE, Outputs
+from microfuge.cli.lazy import LazyGroup
 from microfuge.cli.options import option
 from microfuge.cli.traces import tell, trace_flags, trace_options
 from microfuge.core.traces import read_trace
@@ -19,7 +20,13 @@ seed_option = option("--seed", default=1, help="The same seed gives the same res
 _COUNT = click.IntRange(1, 50_000_000)
 
 
-@click.group()
+_OF_CLUSTERS = {
+    "cluster-fairness": "bench.fairness:simulated",
+    "cluster-round": "bench.fairness:controller",
+}
+
+
+@click.group(cls=LazyGroup, lazy=_OF_CLUSTERS)
 def simulate() -> None:
     """Run the servers' own policies under a virtual clock."""
 

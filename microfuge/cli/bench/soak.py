@@ -5,7 +5,7 @@ from typing import Any
 import click
 
 from microfuge.cli.bench.common import report_options
-from microfuge.cli.bench.scenarios import carry_out
+from microfuge.cli.bench.running import carry_out
 from microfuge.cli.options import option
 from microfuge.core.errors import MicroFugeError
 

@@ -107,3 +107,13 @@ def test_starting_a_server_imports_none_of_the_bench():
         "assert not {'microfuge.bench', 'rich', 'numpy'} & sys.modules.keys()"
     )
     assert command(program=[sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_command_of_the_bench_imports_no_other_scenario():
+    code = (
+        "import sys; from microfuge.cli.main import microfuge;"
+        "microfuge.main(['bench', 'scenario', 'clients', '--help'], standalone_mode=False);"
+        "others = {f'microfuge.bench.scenarios.{each}' for each in ('soak', 'cluster', 'gateway')};"
+        "assert not {'aiohttp', *others} & sys.modules.keys()"
+    )
+    assert command(program=[sys.executable, "-c", code]).returncode == 0

@@ -1,6 +1,14 @@
 import pytest
 
-from microfuge.bench.scenarios.dataserver import cost, counted, reservations, shares, tiers, vops
+from microfuge.bench.scenarios.dataserver import (
+    cost,
+    counted,
+    reservations,
+    shares,
+    throughput,
+    tiers,
+    vops,
+)
 from microfuge.bench.scenarios.dataserver.baselines import BASELINES
 from microfuge.bench.scenarios.dataserver.harness import EMULATED, OFF, OURS, REAL
 from microfuge.bench.scenarios.dataserver.load import RING, SLOW_PREFIX, BusyTenant
@@ -37,6 +45,14 @@ async def test_a_scenario_reports_a_bottleneck_and_leaves_no_file(tmp_path, monk
     [table] = report.tables
     assert all(len(row) == len(table.columns) and row[-1] for row in table.rows)
     assert EMULATED in report.as_json()
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+async def test_throughput_is_measured_beside_redis_in_every_case(tmp_path, monkeypatch):
+    monkeypatch.setattr(throughput, "TURNS", 1)
+    report = await throughput.Throughput([REAL], tmp_path, seconds=0.05, warm_up=0).run()
+    assert [each["ratio"] > 0 for each in report.data.values()] == [True] * 3
     assert not list(tmp_path.iterdir())
 
 
