@@ -8,7 +8,7 @@ cdef class Admission:
     cdef double _miss_target, _queued_since, _standing
 
     cpdef bint is_busy(self) except -1
-    cpdef void finished(self, double spare_seconds)
+    cpdef void finished(self, double spare_seconds, double budget)
     cpdef bint is_hopeless(self, double budget) except -1
     cpdef bint is_standing(self, long waiting, double slots) except -1
     cpdef double accepted_risk(self, bint first) except? -1

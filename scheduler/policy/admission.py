@@ -11,8 +11,8 @@ count, since they are served afterwards.
   would help nobody. So is a read whose rejection would help only far costlier ones.
 - Above that, feedback moves the risk until the share of late reads is `miss_target`.
 - Under lasting overload a rejected read is soon replaced, so only a read that goes to the front may
-  take that risk, and the queue is kept short. Otherwise patient reads would fill it up to their
-  deadlines, and no urgent read could pass them.
+  take that risk, and the queue is kept short beside the deadlines of those in it. Otherwise patient
+  reads would fill it up to their deadlines, and no urgent read could pass them.
 """
 
 import math
@@ -25,6 +25,7 @@ FIRST_RISK = 0.1  # feedback moves it from here within a few hundred reads
 RISK_STEP = 0.1  # a late read cuts the accepted risk by about this share
 LEAST_RISK_SHARE = 0.25  # of `miss_target`; a smaller quantile would rest on a sample or two
 REPLY_SECONDS = 0.001  # the client's clock also runs while the request and the reply travel
+REPLY_SHARE = 0.1  # of the budget, at most: a client that asks for 2 ms is close by
 
 BUSY_USE = 0.7  # about where queues start to matter
 # Overload is a queue that does not empty while load is above the tenant's share. In periods of the
@@ -68,10 +69,11 @@ class Admission:
         elif periods > (CLEAR_PERIODS if excess > CLEAR_EXCESS else SLIGHT_PERIODS):
             self.overloaded = True
 
-    def finished(self, spare_seconds: float) -> None:
+    def finished(self, spare_seconds: float, budget: float) -> None:
         """Note how long before its hard deadline an admitted read ended."""
         if self.is_busy():
-            step = math.exp(RISK_STEP * (self._miss_target - (spare_seconds < REPLY_SECONDS)))
+            is_late = spare_seconds < min(REPLY_SECONDS, REPLY_SHARE * budget)
+            step = math.exp(RISK_STEP * (self._miss_target - is_late))
             self.risk = min(max(self.risk * step, LEAST_RISK_SHARE * self._miss_target), EVEN_ODDS)
 
     def is_hopeless(self, budget: float) -> bool:

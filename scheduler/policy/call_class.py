@@ -19,7 +19,7 @@ from microfuge.scheduler.policy.latency import LatencyModel
 
 WORK_SAMPLES = 256  # the mean is then within 5%, even if calls vary as much as they last
 UNHINDERED_SAMPLES = 8  # these are rare on a busy store, so few must do
-UNHINDERED_RATIO = 3  # a mean of eight is not this far off by chance
+UNHINDERED_RATIO = 2  # a mean of eight is seldom this far off by chance
 UNHINDERED_SECONDS = 30.0  # several times the usual gap between dips of the limit
 STUCK_CALLS = 8  # a silence of this many calls' work is no longer the tail of the usual
 TIMEOUT_SAMPLES = 8  # six timeouts in a row then outweigh any past

@@ -12,6 +12,9 @@ holds for slots and for a shared processor alike. So:
 - a rise near 1 means that two thirds already fill the store, and the limit shrinks;
 - in between, the limit is a little above the knee, where we want it.
 
+Logarithms tame outliers, but they overstate a short wait before calls that vary widely. By Little's
+law, it is the plain mean that sets throughput. So a cut needs the same rise in that too.
+
 Calls are compared only with calls of like cost, and each such group counts by the time that it
 spends in the store. Unlike TCP Vegas and its kin, we keep no long-lived baseline, which would creep
 under lasting load. If the load never falls by itself, the limit *dips* now and then, to get fresh
@@ -34,12 +37,14 @@ LOW_DEPTH = 2 / 3  # of the limit: far enough from it for a rise to show through
 ROOM_BELOW = 0.25  # the rise of a limit about a tenth above the knee
 FULL_ABOVE = 0.7  # and of one about a third above it
 FAR_ABOVE = 0.9  # the knee is at low depth or below
+FAR_BELOW = 0.1  # and here it is at the limit or above
 # At a limit of 1 the store idles during each round trip. That is worth it only if, at 2, a call
 # takes more than this share of its budget.
 SINGLE_FILE_SHARE = 0.25
 HARMLESS_LATENCY = 0.001  # so short a wait inside the store breaks no deadline
 # Steps are shares of the limit. They are larger while it keeps moving the same way.
 FIRST_RISE, NEXT_RISE, FIRST_CUT = 0.25, 0.5, 0.2
+FAR_CUT_TO = 1.05  # times the low depth, which may be the knee itself
 
 MIN_SAMPLES = 12  # on each side; with fewer, the doubt about a rise is itself too uncertain
 MIN_GROUP_SAMPLES = 3
@@ -50,9 +55,9 @@ JUDGE_EVERY = 8  # calls; judging costs more than all else here
 STRAGGLER_ROUNDS = 8  # a call that takes longer counts with its time so far
 # Patience is the number of calls near the limit for each sample at low depth.
 MIN_PATIENCE = 3  # while the limit is on the move
-MAX_PATIENCE = 128  # once it is steady, so that dips cost the store under half a percent
+MAX_PATIENCE = 256  # once it is steady, so that dips cost the store about a thousandth
 PATIENCE_GROWTH = 8  # with each verdict that does not continue a search
-PATIENCE_AFTER_CUT = 24  # a lone cut may have been chance and waste the store, so it is checked
+PATIENCE_AFTER_STEP = 32  # a lone cut may have been chance, and a lone rise the first of many
 PATIENCE_AFTER_CHANGE = 48  # the knee may have moved along with the store's speed
 
 _NO_GROUP = 1 << 20  # for calls whose cost is not known yet
@@ -127,7 +132,8 @@ class _Samples:
         self.log_depth = self.log_latency = self.squares = 0.0
 
     def add(self, ticket: Ticket, latency: float) -> None:
-        logarithm = math.log(max(latency, MIN_LATENCY))
+        latency = max(latency, MIN_LATENCY)
+        logarithm = math.log(latency)
         keep = 1.0 if self.count < MAX_SAMPLES * MAX_PATIENCE else 0.5
         self.count = self.count * keep + 1
         self.seconds = self.seconds * keep + latency
@@ -153,6 +159,7 @@ class _Comparison:
 
     samples: float = 0.0
     log_slowdown: float = 0.0
+    log_mean_slowdown: float = 0.0
     variance: float = 0.0
     log_depth: float = 0.0
     log_span: float = 0.0
@@ -162,6 +169,8 @@ class _Comparison:
     def add(self, low: _Samples, high: _Samples, weight: float) -> None:
         self.samples += min(low.count, high.count) * min(1.0, MIN_GROUP_SAMPLES * weight)
         self.log_slowdown += weight * (high.mean - low.mean)
+        ratio = (high.seconds / high.count) / (low.seconds / low.count)
+        self.log_mean_slowdown += weight * math.log(ratio)
         self.variance += weight**2 * (low.mean_variance + high.mean_variance)
         self.log_depth += weight * high.log_depth / high.count
         self.log_span += weight * (high.log_depth / high.count - low.log_depth / low.count)
@@ -273,9 +282,10 @@ class AdaptiveLimit(FixedLimit):
         # On the first climb, it is enough to be sure that the store is not full.
         is_climbing = self.likely_low and rise + doubt < FULL_ABOVE and rise < ROOM_BELOW
         # A limit that is too low wastes the store, so a cut always needs some margin.
-        is_full = rise - doubt > FULL_ABOVE
+        least_rise = min(rise, found.log_mean_slowdown / found.log_span)
+        looks_full, margin = least_rise > FULL_ABOVE, doubt
         if doubt < (FULL_ABOVE - ROOM_BELOW) / 2 or found.samples >= MAX_SAMPLES:
-            is_full, doubt = rise - doubt / STANDARD_ERRORS > FULL_ABOVE, 0.0
+            margin, doubt = doubt / STANDARD_ERRORS, 0.0
         # At the depth where latency starts to rise, the store's places are all taken.
         knee = math.exp(found.log_depth - min(max(rise, 0), 1) * found.log_span)
 
@@ -285,27 +295,33 @@ class AdaptiveLimit(FixedLimit):
                 self._move(0, self.limit)
             elif self._reached:
                 step = self.limit * (NEXT_RISE if self._direction > 0 else FIRST_RISE)
+                if rise < FAR_BELOW:
+                    self._direction = 1  # the knee may be higher still, so the search goes on
                 self._move(1, self.limit + max(math.floor(step), 1))
                 self.parallelism = max(self.parallelism, self.limit / (1 + step / self.limit))
             else:
                 self._set(self.limit)
-        elif is_full:
-            is_far = self._direction < 0 and rise > FAR_ABOVE
-            cut = self.limit - self._low if is_far else FIRST_CUT * self.limit
+        elif looks_full and rise - margin > FULL_ABOVE:
             self.parallelism = knee
-            if self.limit == 2 and found.budget_share < SINGLE_FILE_SHARE:
-                self._move(0, 2)
-            else:
-                self._move(-1, self.limit - max(math.floor(cut), 1))
-        elif doubt == 0:
+            self._cut(found, is_far=least_rise > FAR_ABOVE)
+        elif doubt == 0 and (not looks_full or found.samples >= MAX_SAMPLES):
             self.parallelism = (self.parallelism + knee) / 2
             self._move(0, self.limit)
+
+    def _cut(self, found: _Comparison, is_far: bool) -> None:
+        if self.limit == 2 and found.budget_share < SINGLE_FILE_SHARE:
+            self._move(0, 2)
+            return
+        cut = self.limit - FAR_CUT_TO * self._low if is_far else FIRST_CUT * self.limit
+        if is_far and self.limit > 2:
+            self._direction = -1  # the knee may be lower still, so the search goes on
+        self._move(-1, self.limit - max(math.floor(cut), 1))
 
     def _move(self, direction: int, limit: int) -> None:
         if direction != 0 and direction == self._direction:
             self._patience = MIN_PATIENCE  # it is still searching
-        elif direction < 0 and self._direction == 0:
-            self._patience = PATIENCE_AFTER_CUT
+        elif direction != 0 and self._direction == 0:
+            self._patience = PATIENCE_AFTER_STEP
         else:
             self._patience = min(PATIENCE_GROWTH * self._patience, MAX_PATIENCE)
         self._direction = direction

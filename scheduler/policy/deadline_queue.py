@@ -2,8 +2,8 @@
 
     a timed ticket's place = its arrival + START_SHARE * its budget
 
-This is earliest deadline first (Singh, 4.1), aiming at the middle of each budget. A read with 20 ms
-passes one with 500 ms, but only during the first 240 ms of that one's wait, which leaves it ample
+This is earliest deadline first (Singh, 4.1), aiming well inside each budget. A read with 20 ms
+passes one with 500 ms, but only during the first 336 ms of that one's wait, which leaves it ample
 time. Other tickets stand in order of arrival.
 
 The minimum share is a token bucket of work: `credit` grows by `floor` each second, and each call
@@ -15,7 +15,7 @@ from bisect import bisect_left, bisect_right
 from microfuge.scheduler.policy.call_class import CallClass
 from microfuge.scheduler.policy.ticket import Lane, Ticket
 
-START_SHARE = 0.5
+START_SHARE = 0.7  # the rest of the budget is for the call, and for errors in the estimate
 CREDIT_CALLS = 2  # so that no credit is lost while an owed call waits for room
 CREDIT_SECONDS = 0.05  # the same where calls are so quick that many fit between two reviews
 

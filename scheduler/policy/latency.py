@@ -20,7 +20,7 @@ MIN_LATENCY = 1e-6  # keeps logarithms and ratios finite
 # In standard deviations of the log latency.
 DRIFT_IGNORED = 0.6  # half of the smallest change worth noticing
 DRIFT_CLIP = 3.0  # one outlier is not a change
-DRIFT_ALARM = 9.0  # four samples at the least; a steady store reaches it once in many thousands
+DRIFT_ALARM = 11.9  # five samples at the least; one slow call that delays a few others is too few
 MIN_LOG_SPREAD = 0.25  # a very steady store must not make every wobble a change
 
 

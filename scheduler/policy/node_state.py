@@ -4,9 +4,10 @@
            or depth < limit
            or the call has blockers, and depth - blockers < the limit (half of a wide one)
 
-A call is *light* if its class is far cheaper than another, and all light calls in flight together
-are too little work to threaten any deadline. Such a call spends most of its time on the way, not in
-the store. So it needs no place under the limit, and *depth* counts only the other calls in flight.
+A call is *light* if its class is far cheaper than another and asks for little of the node, and all
+light calls in flight together are too little work to threaten any deadline. Such a call spends most
+of its time on the way, not in the store. So it needs no place under the limit, and *depth* counts
+only the other calls in flight.
 
 A call's *blockers* are the calls in flight that are far costlier than it. If they fill the limit,
 it might be late before one of them ended. So it goes in beside them. On a shared processor it is
@@ -28,6 +29,7 @@ from microfuge.scheduler.policy.ticket import Ticket
 
 LIGHT_SHARE = 0.25  # of the tightest budget at the node
 LIGHT_CALLS = 8  # or as many as the limit; each needs a connection
+LIGHT_LOAD = 0.5  # of the node; a class that asks for more would queue in the store by itself
 PASSING_SHARE = 0.5  # of the limit; the rest is given out in order, so that none is starved
 NARROW_LIMIT = 8  # up to here all of it may pass, since one costly call is then share enough
 MIN_PASSING = 2  # one call in the store, and one on its way there
@@ -225,6 +227,7 @@ class NodeState:
     def _is_light(self, own: CallClass) -> bool:
         return (
             own.is_cheap
+            and own.rate * own.work < LIGHT_LOAD
             and self._light_work + own.work <= self._most_light_work
             and self.in_flight - self.depth < max(self.concurrency.limit, LIGHT_CALLS)
         )

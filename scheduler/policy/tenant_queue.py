@@ -211,9 +211,12 @@ class TenantQueue:
             ahead, in_tier = self.tiers.waiting_work(), 0
         if judged:
             ahead += (judged - 1) * own.call_class.work
-            slots = self._node.concurrency.limit * self._speed(now)
-            # Only a read that goes straight to the front may lengthen a standing queue.
-            if ahead and own.admission.is_standing(in_tier, slots):
+            speed = self._speed(now)
+            # A read may lengthen a standing queue if it goes straight to the front, or if it is so
+            # patient that the whole queue would have drained before its place comes.
+            in_the_way = ahead and in_tier * own.call_class.work > speed * (moment - now)
+            slots = self._node.concurrency.limit * speed
+            if in_the_way and own.admission.is_standing(in_tier, slots):
                 raise Rejected("overload")
             wait = self._check_fit(own, now, deadline.due_at, ahead)
         else:
@@ -296,7 +299,8 @@ class TenantQueue:
         # What was admitted on an outdated model says nothing about the risk accepted now.
         changed_at = max(ticket.call_class.changed_at, self._node.concurrency.changed_at)
         if ticket.hard and ticket.admitted_at > changed_at and not ticket.at_priority:
-            self.tiers.of(ticket).admission.finished(spare_seconds)
+            budget = ticket.due_at - ticket.admitted_at
+            self.tiers.of(ticket).admission.finished(spare_seconds, budget)
 
     def _charge(self, ticket: Ticket, work: float, now: float) -> None:
         self.virtual_time += work / self.tenant.weight

@@ -57,7 +57,7 @@ def test_the_earliest_deadline_goes_first_and_ties_keep_their_order():
     assert node.drain() == [first, soon, late, tie, write, none]
 
 
-@pytest.mark.parametrize(("budget", "longest"), [(math.inf, 0.14), (4, 2.1)])
+@pytest.mark.parametrize(("budget", "longest"), [(math.inf, 0.14), (4, 2.9)])
 def test_urgent_reads_pass_a_patient_one_only_for_so_long(budget, longest):
     node = Node()
     node.read()
