@@ -1,7 +1,6 @@
 """The scheduler as the pipeline sees it, whether it runs in this process or another."""
 
 import asyncio
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
 from typing import NamedTuple, Protocol
 
@@ -23,7 +22,7 @@ class PagePart(NamedTuple):
     """How many of them have this read's node and class."""
 
 
-class TicketHandle(ABC):
+class TicketHandle:
     """One store call's ticket, for all who wait on it. Whatever happens, `release` must follow."""
 
     def __init__(self, node: str) -> None:
@@ -33,20 +32,20 @@ class TicketHandle(ABC):
         self._on_turn: Callable[[], None] | None = None
         self.dropped = False
 
-    @abstractmethod
     def add(self, deadline: Deadline, on_verdict: OnVerdict, page: PagePart | None = None) -> None:
         """Ask on behalf of one more waiter. `on_verdict` is called once, perhaps at once.
 
         A read whose waiters were all rejected goes on as a background fill, which may be dropped.
         So is an accepted one that no waiter can still use, and a rejected write.
         """
+        raise NotImplementedError
 
-    @abstractmethod
     def release(self, outcome: Outcome = Outcome.IGNORED, seconds: float | None = None) -> None:
         """End the ticket in any state. Ending it again does nothing.
 
         `seconds` is the call's latency, or how long a store that refused it asked us to wait.
         """
+        raise NotImplementedError
 
     def when_turn(self, on_turn: Callable[[], None] | None) -> None:
         """Have it called once the ticket is granted or dropped, which may be at once."""
@@ -60,7 +59,7 @@ class TicketHandle(ABC):
             self.when_turn(event.set)
             await event.wait()
 
-    def end_wait(self, *, granted: bool) -> None:
+    def end_wait(self, granted: bool) -> None:
         self.dropped, self.has_turn = not granted, True
         self.when_turn(self._on_turn)
 

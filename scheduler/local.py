@@ -1,9 +1,9 @@
 """The scheduler inside one process: a ticket queue for each store node, on the real clock."""
 
 import asyncio
-import time
 from collections import defaultdict
 from collections.abc import Iterator
+from time import monotonic
 
 from microfuge.core.deadlines import Deadline
 from microfuge.core.errors import Rejected
@@ -22,7 +22,11 @@ MAX_PAGE_PARTS = 4096  # nodes times classes; a multi-get of more is judged in p
 class ClockedQueue(TicketQueue):
     """Reviews itself while tickets wait, so that a silent store does not keep them waiting."""
 
-    _is_watched = False
+    def __init__(
+        self, concurrency: int | None, miss_target: float, reservations: Reservations
+    ) -> None:
+        super().__init__(concurrency, miss_target, reservations)
+        self._is_watched = False
 
     def watch(self) -> None:
         if self.has_waiting() and not self._is_watched:
@@ -31,7 +35,7 @@ class ClockedQueue(TicketQueue):
 
     def _tick(self) -> None:
         self._is_watched = False
-        self.review(time.monotonic())
+        self.review(monotonic())
         self.watch()
 
 
@@ -59,7 +63,7 @@ class Pages:
 
 class LocalHandle(TicketHandle):
     def __init__(self, node: str, request: Request, queue: ClockedQueue, pages: Pages) -> None:
-        super().__init__(node)
+        TicketHandle.__init__(self, node)
         self.request = request
         self.ticket: Ticket | None = None
         self._queue = queue
@@ -67,13 +71,13 @@ class LocalHandle(TicketHandle):
 
     def add(self, deadline: Deadline, on_verdict: OnVerdict, page: PagePart | None = None) -> None:
         whole = page and self._pages.find(page, self.node, self.request.class_name)
-        verdict = self._verdict(time.monotonic(), deadline, whole or None)
+        verdict = self._verdict(monotonic(), deadline, whole or None)
         self._queue.watch()
         on_verdict(verdict)
 
     def release(self, outcome: Outcome = Outcome.IGNORED, seconds: float | None = None) -> None:
         if self.ticket is not None:
-            self._queue.release(self.ticket, time.monotonic(), outcome, seconds)
+            self._queue.release(self.ticket, monotonic(), outcome, seconds)
 
     def _verdict(self, now: float, deadline: Deadline, page: Page | None) -> Verdict:
         queue = self._queue
@@ -102,9 +106,13 @@ class LocalScheduler:
         self._queues = queues
         self._pages = Pages()
         self.tenant = tenant
+        self._request = Request()
 
     def new_ticket(self, node: str, kind: Kind, class_name: ClassName = UNCLASSED) -> TicketHandle:
-        request = Request(kind, self.tenant, class_name)
+        request = self._request  # calls mostly come in runs of one class
+        is_same = request.kind is kind and request.tenant is self.tenant
+        if not (is_same and request.class_name == class_name):
+            request = self._request = Request(kind, self.tenant, class_name)
         return LocalHandle(node, request, self._queues[node], self._pages)
 
     def forget(self) -> None:

@@ -30,7 +30,7 @@ class OutcomeMeter:
         self.rejections = Counter(dict.fromkeys(REASONS, 0))
         self.queue_wait = Histogram()
         self.store_latency = {kind: Histogram() for kind in Kind}
-        self._by_class: dict[str, Counter[str]] = {}
+        self._by_class: dict[str, dict[str, int]] = {}
 
     def count_read(self, class_name: ClassName, outcome: str, count: int = 1) -> None:
         self.reads[outcome] += count
@@ -40,11 +40,11 @@ class OutcomeMeter:
         self.rejections[reason] += count
         self._counts_of(class_name)["rejected"] += count
 
-    def _counts_of(self, class_name: ClassName) -> Counter[str]:
+    def _counts_of(self, class_name: ClassName) -> dict[str, int]:
         name = class_name.text if class_name.shown else UNCLASSED.text
         if name not in self._by_class:
             name = name if len(self._by_class) < MAX_CLASSES else UNCLASSED.text
-            self._by_class.setdefault(name, Counter(dict.fromkeys(CLASS_OUTCOMES, 0)))
+            self._by_class.setdefault(name, dict.fromkeys(CLASS_OUTCOMES, 0))
         return self._by_class[name]
 
     def samples(self, tenant: str, hits: int = 0) -> Iterator[Sample]:

@@ -20,7 +20,8 @@ MIN_LATENCY = 1e-6  # keeps logarithms and ratios finite
 # In standard deviations of the log latency.
 DRIFT_IGNORED = 0.6  # half of the smallest change worth noticing
 DRIFT_CLIP = 3.0  # one outlier is not a change
-DRIFT_ALARM = 11.9  # five samples at the least; one slow call that delays a few others is too few
+DRIFT_ALARM = 9.0  # four samples at the least
+SLOWER_ALARM = 12.0  # one slow call delays several others, so a slowdown takes more evidence
 MIN_LOG_SPREAD = 0.25  # a very steady store must not make every wobble a change
 
 
@@ -82,6 +83,7 @@ class LatencyModel:
         centre, spread = _moments(len(self._recent), self._log_sum, self._log_squares)
         deviation = (math.log(latency) - centre) / max(spread, MIN_LOG_SPREAD)
         slower, faster = self._slower.add(deviation), self._faster.add(-deviation)
+        slower = slower and self._slower.evidence > SLOWER_ALARM
         if not (slower or faster):
             return 0
         samples = self._slower.samples if slower else self._faster.samples

@@ -42,7 +42,7 @@ def figures(tmp_path, command):
 
 def test_the_studies_report_their_figures(tmp_path):
     found = figures(tmp_path, "cluster-round --size 20 5 16 --rounds 2")
-    assert found["20 tenants, 5 nodes, 16 partitions"][1]["swaps"] > 0
+    assert found["20 tenants, 5 nodes, 16 partitions"][1]["share_bytes"] > 0
     small = "--tenants 4 --nodes 3 --warm-up 2 --seconds 2"
     found = figures(tmp_path, f"cluster-fairness --steps selection {small}")
     assert found["16 partitions"]["selection"][0]["utilisation"] > 0.9
