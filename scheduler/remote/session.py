@@ -43,7 +43,7 @@ class _ServedHandle(LocalHandle):
     tell: Callable[[str], None]
     meter: OutcomeMeter
 
-    def end_wait(self, *, granted: bool) -> None:
+    def end_wait(self, granted: bool) -> None:
         self.dropped = not granted
         if self.dropped and self.ticket and self.ticket.hard:
             self.meter.count_rejection(self.request.class_name, "would be late")
