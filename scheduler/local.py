@@ -14,7 +14,15 @@ from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
 from microfuge.scheduler.policy.priority import PlannedQueue
 from microfuge.scheduler.policy.queue import REVIEW_SECONDS, Request, TicketQueue
 from microfuge.scheduler.policy.reservations import Reservations
-from microfuge.scheduler.policy.ticket import Kind, Outcome, Page, State, Ticket
+from microfuge.scheduler.policy.ticket import (
+    GRANTED,
+    IGNORED,
+    READ,
+    Kind,
+    Outcome,
+    Page,
+    Ticket,
+)
 
 MAX_PAGE_PARTS = 4096  # nodes times classes; a multi-get of more is judged in pieces
 
@@ -75,7 +83,7 @@ class LocalHandle(TicketHandle):
         self._queue.watch()
         on_verdict(verdict)
 
-    def release(self, outcome: Outcome = Outcome.IGNORED, seconds: float | None = None) -> None:
+    def release(self, outcome: Outcome = IGNORED, seconds: float | None = None) -> None:
         if self.ticket is not None:
             self._queue.release(self.ticket, monotonic(), outcome, seconds)
 
@@ -87,7 +95,7 @@ class LocalHandle(TicketHandle):
             else:
                 queue.share(self.ticket, now, deadline, page)
         except Rejected as rejection:
-            if self.request.kind is Kind.READ and self.ticket is None:
+            if self.request.kind is READ and self.ticket is None:
                 # Or a key whose deadline the store cannot meet would never be cached.
                 self.ticket = queue.request_fill(
                     now, self.request, self._hear_turn, deadline.budget
@@ -98,7 +106,7 @@ class LocalHandle(TicketHandle):
         return self.ticket.expected
 
     def _hear_turn(self, ticket: Ticket) -> None:
-        self.end_wait(granted=ticket.state is State.GRANTED)
+        self.end_wait(granted=ticket.state is GRANTED)
 
 
 class LocalScheduler:

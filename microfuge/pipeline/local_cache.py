@@ -10,6 +10,7 @@ is then refused, even if the value has come back.
 import asyncio
 import itertools
 from collections import OrderedDict
+from functools import lru_cache
 from hashlib import blake2b
 from math import inf
 from time import monotonic
@@ -42,9 +43,15 @@ def accepts(entry: Entry, cas: int) -> bool:
     return cas == entry.cas or cas & ~SERIAL_MASK == entry.cas
 
 
+@lru_cache(maxsize=64)  # clients use few different flags
+def _hasher(flags: int) -> blake2b:
+    return blake2b(digest_size=DIGEST_BYTES, salt=flags.to_bytes(4))
+
+
 def _digest(value: bytes, flags: int) -> int:
-    digest = blake2b(value, digest_size=DIGEST_BYTES, salt=flags.to_bytes(4)).digest()
-    return (int.from_bytes(digest) or 1) << SERIAL_BITS
+    hasher = _hasher(flags).copy()  # which is far quicker than making one
+    hasher.update(value)
+    return (int.from_bytes(hasher.digest()) or 1) << SERIAL_BITS
 
 
 class LocalCache:

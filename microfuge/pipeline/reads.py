@@ -28,7 +28,15 @@ from microfuge.scheduler.choice import read_ticket
 from microfuge.scheduler.handle import PagePart, Scheduler, TicketHandle, Verdict
 from microfuge.scheduler.meter import OutcomeMeter
 from microfuge.scheduler.policy.classifier import UNCLASSED, ClassName
-from microfuge.scheduler.policy.ticket import Kind, Outcome
+from microfuge.scheduler.policy.ticket import (
+    ABANDONED,
+    ANSWERED,
+    IGNORED,
+    READ,
+    REFUSED,
+    TIMED_OUT,
+    Outcome,
+)
 from microfuge.stores.base import Store
 
 BUSY_RETRIES = 2  # each refusal has lowered the limit, so the next try is likely to get in
@@ -90,7 +98,7 @@ class Reads:
         self.timer = StoreTimer()
         self._cache = cache
         self._queue_wait = meter.queue_wait
-        self._latency = meter.store_latency[Kind.READ]
+        self._latency = meter.store_latency[READ]
         self._scheduler = scheduler
         self._store = store
         self._timeout = timeout
@@ -275,7 +283,7 @@ class Reads:
         keys = self._depart(trip, asked_at)
         timeouts = self._timeouts.add(trip, self._timeout)
         results: Sequence[_Result] = ()
-        outcome = Outcome.IGNORED
+        outcome = IGNORED
         try:
             if len(keys) == 1 and not self._store.pipelines:
                 results = [await self._store.get_from(trip.node, keys[0])]
@@ -285,7 +293,7 @@ class Reads:
                 raise StoreError("the store's get_many did not give a result for each key")
         except (asyncio.CancelledError, TimeoutError) as error:
             timed_out = trip.timed_out or isinstance(error, TimeoutError)
-            outcome = Outcome.TIMED_OUT if timed_out else Outcome.ABANDONED
+            outcome = TIMED_OUT if timed_out else ABANDONED
             reason = "the store timed out" if timed_out else "the read was cancelled"
             results = [StoreError(reason)] * len(keys)
         except Exception as error:
@@ -338,11 +346,11 @@ class Reads:
         self._latency.add(seconds)
         for result in results:
             if not isinstance(result, Exception):
-                read.handle.release(Outcome.ANSWERED, seconds)
+                read.handle.release(ANSWERED, seconds)
                 self._cache.note_call(read.class_name, seconds / len(results))
                 return
         if isinstance(refusal := results[0], StoreBusy):
-            read.handle.release(Outcome.REFUSED, refusal.retry_after)
+            read.handle.release(REFUSED, refusal.retry_after)
         else:
             read.handle.release(if_failed)
 
@@ -392,7 +400,7 @@ class Reads:
             if read.seconds is None:
                 read.handle.release()
             if self._observer is not None:
-                self._observer(Arrival(Kind.READ, read.size, read.arrived_at, read.seconds))
+                self._observer(Arrival(READ, read.size, read.arrived_at, read.seconds))
         return waiters
 
     def _detach(self, read: _StoreRead) -> None:

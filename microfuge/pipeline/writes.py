@@ -25,7 +25,7 @@ from microfuge.pipeline.store_timer import StoreTimer
 from microfuge.pipeline.timeouts import Batch, Timeouts
 from microfuge.scheduler.handle import Scheduler, TicketHandle
 from microfuge.scheduler.meter import OutcomeMeter
-from microfuge.scheduler.policy.ticket import Kind, Outcome
+from microfuge.scheduler.policy.ticket import ANSWERED, REFUSED, TIMED_OUT, WRITE
 from microfuge.stores.base import Store
 
 MAX_PENDING_WRITES = 50_000
@@ -107,7 +107,7 @@ class _Trip:
         self.allow(MAX_STORE_SECONDS)
         for write in self.writes:
             if write.handle is not None:
-                write.handle.release(Outcome.TIMED_OUT)
+                write.handle.release(TIMED_OUT)
 
 
 class Writes:
@@ -128,7 +128,7 @@ class Writes:
         self.timer = StoreTimer()
         self._cache = cache
         self._reads = reads
-        self._latency = meter.store_latency[Kind.WRITE]
+        self._latency = meter.store_latency[WRITE]
         self._scheduler = scheduler
         self._store = store
         self._timeout = timeout
@@ -213,7 +213,7 @@ class Writes:
     def _ask(self, write: Write) -> None:
         write.arrived_at = monotonic()
         try:
-            handle = self._scheduler.new_ticket(self._store.node(write.key), Kind.WRITE)
+            handle = self._scheduler.new_ticket(self._store.node(write.key), WRITE)
         except Exception as error:
             asyncio.get_running_loop().call_soon(self._end, write, error)
             return
@@ -310,11 +310,11 @@ class Writes:
         handle = write.handle
         assert handle is not None
         if isinstance(result, StoreBusy):
-            handle.release(Outcome.REFUSED, result.retry_after)
+            handle.release(REFUSED, result.retry_after)
         elif isinstance(result, Exception):
             self._invalidate(write.key)
         else:
-            handle.release(Outcome.ANSWERED, write.seconds)
+            handle.release(ANSWERED, write.seconds)
             self._reads.outdate(write.key)
             if write.outdated:
                 self._cache.drop(write.key)
@@ -340,7 +340,7 @@ class Writes:
             if write.seconds is None or isinstance(result, Exception):
                 handle.release()
             if self._observer is not None:
-                self._observer(Arrival(Kind.WRITE, write.size, write.arrived_at, write.seconds))
+                self._observer(Arrival(WRITE, write.size, write.arrived_at, write.seconds))
         self._pending -= 1
         self._pending_bytes -= write.size
         writes = self._by_key[write.key]

@@ -94,8 +94,8 @@ class Store(ABC):
         return await self.get_many(keys)
 
     def batches(self, key: bytes) -> bool:
-        """Say whether a multi-get should read this key with others of its class, in one call."""
-        return type(self).get_many is not Store.get_many
+        """Say whether a multi-get should read this key and others of its class by `get_many`."""
+        return False
 
     async def write_many(
         self, keys: Sequence[bytes], records: Sequence[Record | None]

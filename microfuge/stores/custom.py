@@ -72,8 +72,13 @@ class CustomStore(Store):
         ]
 
     def batches(self, key: bytes) -> bool:
-        """Not where that would take every multi-get from the replicas to the primary."""
-        return self._defines("get_many") and not self._defines("get_from")
+        """Only if it asks, since a store may well have a `get_many` of another meaning.
+
+        Never where that would take every multi-get from the replicas to the primary.
+        """
+        batches = getattr(self._inner, "batches", None)
+        can = callable(batches) and self._defines("get_many") and not self._defines("get_from")
+        return bool(can and batches and batches(key))
 
     async def put(
         self, key: bytes, value: bytes, *, flags: int = 0, ttl: float | None = None

@@ -30,7 +30,7 @@ from dataclasses import dataclass
 
 from microfuge.core.limits import MAX_CONCURRENCY
 from microfuge.scheduler.policy.latency import MIN_LATENCY
-from microfuge.scheduler.policy.ticket import State, Ticket
+from microfuge.scheduler.policy.ticket import ENDED, Ticket
 
 FIRST_LIMIT = 8  # harms no store, and is a few steps from what most want
 LOW_DEPTH = 2 / 3  # of the limit: far enough from it for a rise to show through the noise
@@ -220,7 +220,7 @@ class AdaptiveLimit(FixedLimit):
         while len(self._calls) > min(self._low_run, self._low):
             ticket, group = self._calls[0]
             latency = ticket.latency
-            if ticket.state is not State.ENDED:
+            if ticket.state is not ENDED:
                 latency, usual = now - ticket.granted_at, ticket.call_class.latency.mean
                 if len(self._calls) < STRAGGLER_ROUNDS * self.limit or latency < 2 * usual:
                     break

@@ -20,7 +20,23 @@ from microfuge.scheduler.policy.node_state import NodeState
 from microfuge.scheduler.policy.priority import PlannedQueue, PriorityOrder
 from microfuge.scheduler.policy.reservations import Reservations
 from microfuge.scheduler.policy.tenant_queue import TenantQueue
-from microfuge.scheduler.policy.ticket import Kind, Outcome, Page, State, Ticket
+from microfuge.scheduler.policy.ticket import (
+    ABANDONED,
+    ANSWERED,
+    BACKGROUND,
+    ENDED,
+    GRANTED,
+    IGNORED,
+    READ,
+    REFUSED,
+    TIMED_OUT,
+    WAITING,
+    WITHDRAWN,
+    Kind,
+    Outcome,
+    Page,
+    Ticket,
+)
 from microfuge.scheduler.policy.tiers import ACTIVE_SECONDS
 
 REVIEW_SECONDS = 0.02  # about the shortest usual deadline
@@ -32,7 +48,7 @@ OnTurn = Callable[[Ticket], None]
 class Request(NamedTuple):
     """Who asks, and for what."""
 
-    kind: Kind = Kind.READ
+    kind: Kind = READ
     tenant: Tenant = DEFAULT_TENANT
     class_name: ClassName = UNCLASSED
     work: float | None = None
@@ -96,10 +112,10 @@ class TicketQueue:
         if not self._background.would_keep(call_class, budget, most):
             return None
         ticket = Ticket(call_class, on_turn, request.tenant.name, None)
-        ticket.state, ticket.due_at = State.BACKGROUND, budget
+        ticket.state, ticket.due_at = BACKGROUND, budget
         self._owners[ticket] = queue
         if dropped := self._background.add(ticket, most):
-            dropped.state = State.ENDED
+            dropped.state = ENDED
             self._drop(dropped)
         if self._node.has_any_room():
             self._grant(now)
@@ -112,16 +128,16 @@ class TicketQueue:
 
         `Rejected` refuses that reader alone, and leaves the ticket as it was.
         """
-        if ticket.state is State.ENDED:
+        if ticket.state is ENDED:
             return
         queue = self._owners[ticket]
         ticket.call_class.asked_at = queue.asked_at = now
         self._active[queue] = None
-        if ticket.state is State.BACKGROUND:
+        if ticket.state is BACKGROUND:
             queue.request(ticket, now, deadline, page)
             self._background.remove(ticket)
             self._order.add(queue)
-        elif ticket.state is State.WAITING:
+        elif ticket.state is WAITING:
             queue.share_waiting(ticket, now, deadline)
         elif deadline.hard:
             queue.share_granted(ticket, now, deadline.due_at)
@@ -131,24 +147,24 @@ class TicketQueue:
         self,
         ticket: Ticket,
         now: float,
-        outcome: Outcome = Outcome.IGNORED,
+        outcome: Outcome = IGNORED,
         seconds: float | None = None,
     ) -> None:
         """End a ticket in any state, even again.
 
         `seconds` is the latency as its holder measured it, or how long a refusing store asked for.
         """
-        state, ticket.state = ticket.state, State.ENDED
+        state, ticket.state = ticket.state, ENDED
         ticket.on_turn = _ignore  # or it and its holder would be left to the cycle collector
         if (queue := self._owners.pop(ticket, None)) is None:
             return
-        if outcome is Outcome.WITHDRAWN:
+        if outcome is WITHDRAWN:
             ticket.call_class.asked -= 1
-        if state is State.BACKGROUND:
+        if state is BACKGROUND:
             self._background.remove(ticket)
-        elif state is State.WAITING:
+        elif state is WAITING:
             queue.cancel(ticket, now)
-        elif state is State.GRANTED:
+        elif state is GRANTED:
             self._end_call(ticket, queue, now, outcome, seconds)
             self.review(now)
 
@@ -234,9 +250,9 @@ class TicketQueue:
         node.protected_in_flight -= queue.protected
         queue.ended(ticket, now, work)
         latency, blamed = held, False
-        if outcome is Outcome.REFUSED:
+        if outcome is REFUSED:
             self.concurrency.refused(ticket, now, seconds or 0.0)
-        elif outcome in (Outcome.ANSWERED, Outcome.TIMED_OUT, Outcome.ABANDONED):
+        elif outcome in (ANSWERED, TIMED_OUT, ABANDONED):
             if seconds is not None and 0 <= seconds < held:
                 latency, work = seconds, work * seconds / held
             node.learn(ticket, now, work)
@@ -244,10 +260,10 @@ class TicketQueue:
         if ticket.at_priority and isinstance(queue, PlannedQueue) and not blamed:
             queue.settle(ticket, now, latency)
             self._order.add(queue)
-        if outcome is Outcome.ANSWERED:
+        if outcome is ANSWERED:
             ticket.latency, node.answered_at = latency, now
             self.concurrency.answered(now)
-        elif outcome is Outcome.TIMED_OUT and node.answered_at <= ticket.granted_at:
+        elif outcome is TIMED_OUT and node.answered_at <= ticket.granted_at:
             # While other calls are answered, the trouble is that key's or tenant's alone.
             self.concurrency.timed_out(ticket.depth)
         self.concurrency.ended(now)
@@ -316,7 +332,7 @@ class TicketQueue:
 
     def _start_call(self, ticket: Ticket, now: float) -> None:
         queue, node = self._owners[ticket], self._node
-        ticket.state = State.GRANTED
+        ticket.state = GRANTED
         node.started(ticket, now)
         node.protected_in_flight += queue.protected
         queue.started(ticket, now)

@@ -21,7 +21,19 @@ from microfuge.scheduler.policy.call_class import BUDGET_DRIFT, FAR_COSTLIER, Ca
 from microfuge.scheduler.policy.deadline_queue import start_by
 from microfuge.scheduler.policy.latency import MIN_LATENCY
 from microfuge.scheduler.policy.node_state import NodeState
-from microfuge.scheduler.policy.ticket import Lane, Outcome, Page, State, Ticket
+from microfuge.scheduler.policy.ticket import (
+    ABANDONED,
+    DEFERRED,
+    ENDED,
+    TIMED,
+    TIMED_OUT,
+    UNTIMED,
+    WAITING,
+    Lane,
+    Outcome,
+    Page,
+    Ticket,
+)
 from microfuge.scheduler.policy.tiers import ClassQueues, Tiers
 
 MAX_WAITING = 20_000
@@ -118,7 +130,7 @@ class TenantQueue:
             self._check_fit(own, now, deadline.due_at, self.tiers.ahead_of(own.timed, moment)[0])
         if (lane, moment) < (ticket.lane, ticket.place):
             self.tiers.remove(ticket)
-            self.tiers.add(ticket, own.lanes[lane], moment if lane is Lane.TIMED else now)
+            self.tiers.add(ticket, own.lanes[lane], moment if lane is TIMED else now)
         add_reader(ticket, deadline)
 
     def share_granted(self, ticket: Ticket, now: float, due_at: float) -> None:
@@ -167,11 +179,11 @@ class TenantQueue:
     ) -> bool:
         """Learn from a call, unless others are to blame for its latency. Say whether it did."""
         own, concurrency = ticket.call_class, self._node.concurrency
-        if outcome is Outcome.ABANDONED and latency < own.latency.mean:
+        if outcome is ABANDONED and latency < own.latency.mean:
             return True  # it says only that the call takes longer than this
         if self._blame_blockers(ticket, now, latency):
             return False
-        timed_out = outcome is Outcome.TIMED_OUT
+        timed_out = outcome is TIMED_OUT
         self._note_ending(ticket, -math.inf if timed_out else ticket.due_at - now)
         if own.learn_latency(now, latency, timed_out=timed_out) and own.load >= self.load / 2:
             concurrency.speed_changed()
@@ -204,7 +216,7 @@ class TenantQueue:
             raise Rejected("queue full")
         self._rejoin_if_idle()
         lane, moment = _lane(deadline), now
-        if lane is Lane.TIMED:
+        if lane is TIMED:
             moment = start_by(now, deadline.due_at)
             ahead, in_tier = self.tiers.ahead_of(own.timed, moment)
         else:
@@ -228,7 +240,7 @@ class TenantQueue:
         self.tiers.add(ticket, own.lanes[lane], moment)
 
     def _accept(self, ticket: Ticket, now: float, deadline: Deadline, wait: float) -> None:
-        ticket.state, ticket.lane, ticket.admitted_at = State.WAITING, _lane(deadline), now
+        ticket.state, ticket.lane, ticket.admitted_at = WAITING, _lane(deadline), now
         ticket.due_at, ticket.useful_until = math.inf, 0.0
         ticket.expected = wait + ticket.call_class.latency.mean
         add_reader(ticket, deadline)
@@ -292,7 +304,7 @@ class TenantQueue:
     def _drop(self, ticket: Ticket, now: float) -> None:
         self.tiers.remove(ticket)
         self._note_ending(ticket, -math.inf)
-        ticket.state = State.ENDED
+        ticket.state = ENDED
         self._node.dropped.append(ticket)
 
     def _note_ending(self, ticket: Ticket, spare_seconds: float) -> None:
@@ -323,8 +335,8 @@ class TenantQueue:
 
 def _lane(deadline: Deadline) -> Lane:
     if deadline.due_at < math.inf:
-        return Lane.TIMED
-    return Lane.UNTIMED if deadline.budget == math.inf else Lane.DEFERRED
+        return TIMED
+    return UNTIMED if deadline.budget == math.inf else DEFERRED
 
 
 def add_reader(ticket: Ticket, deadline: Deadline) -> None:

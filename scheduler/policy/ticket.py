@@ -3,9 +3,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from microfuge.scheduler.policy.call_class import CallClass, Kind
-
-__all__ = ["Kind", "Lane", "Outcome", "Page", "State", "Ticket"]
+from microfuge.scheduler.policy.call_class import CallClass
+from microfuge.scheduler.policy.call_class import Kind as Kind
 
 
 class Lane(enum.IntEnum):
@@ -40,6 +39,13 @@ class Outcome(enum.Enum):
     """The store said that it has too many calls."""
 
 
+# Looking into an enum costs as much as a call, and each ticket would do it some twenty times.
+READ, WRITE = Kind
+TIMED, UNTIMED, DEFERRED = Lane
+BACKGROUND, WAITING, GRANTED, ENDED = State
+ANSWERED, TIMED_OUT, IGNORED, WITHDRAWN, ABANDONED, REFUSED = Outcome
+
+
 @dataclass(slots=True, eq=False)
 class Page:
     """The reads of one multi-get that share a node and a class. The first is judged for all."""
@@ -66,14 +72,14 @@ class Ticket:
         self.tenant = tenant
         self.work = work
         """The call's work, where that is known beforehand."""
-        self.state = State.WAITING
+        self.state = WAITING
 
         self.due_at = math.inf
         """The earliest of its readers' deadlines."""
         self.useful_until = math.inf
         """The latest of them. It is infinite if a reader wants the answer however late."""
         self.hard = False
-        self.lane = Lane.TIMED
+        self.lane = TIMED
         self.place = 0.0
         """Its order in its queue: when it should start."""
         self.admitted_at = 0.0

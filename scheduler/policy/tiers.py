@@ -18,7 +18,7 @@ from microfuge.scheduler.policy.call_class import CallClass, Kind
 from microfuge.scheduler.policy.classifier import UNCLASSED
 from microfuge.scheduler.policy.deadline_queue import DeadlineQueue
 from microfuge.scheduler.policy.node_state import NodeState
-from microfuge.scheduler.policy.ticket import Lane, Ticket
+from microfuge.scheduler.policy.ticket import DEFERRED, READ, TIMED, UNTIMED, WRITE, Lane, Ticket
 
 WRITES = "writes"
 MAX_CLASSES = 128  # for each tenant; reads of any further class share one
@@ -29,7 +29,7 @@ TIER_RATIO = 2  # well beyond the error of a class's mean, so that equal classes
 CLASS_FLOOR = 0.075  # for each class of timed reads; it keeps a twentieth despite errors...
 CLASS_FLOORS = 0.15  # ...unless the costlier classes would together take more than this
 WRITE_FLOOR = 0.3  # writes cannot be shed, but a flood of them must not stop reads
-READ_FLOORS = {Lane.UNTIMED: 0.1, Lane.DEFERRED: 0.03}
+READ_FLOORS = {UNTIMED: 0.1, DEFERRED: 0.03}
 PATIENCE_SECONDS = 0.05  # a call with no deadline lets a passing queue of timed reads go first
 
 
@@ -40,7 +40,7 @@ class ClassQueues:
         self.call_class = call_class
         self.admission = Admission(call_class, miss_target)
         self.lanes = [DeadlineQueue(call_class, lane, now) for lane in Lane]
-        self.timed = self.lanes[Lane.TIMED]
+        self.timed = self.lanes[TIMED]
         self.reviewed = False
         """Whether it was active at the last review."""
 
@@ -63,9 +63,9 @@ class Tiers:
         self._occupied: dict[DeadlineQueue, None] = {}
 
     def find(self, kind: Kind, name: str, now: float) -> ClassQueues:
-        key = kind, WRITES if kind is Kind.WRITE else name
+        key = kind, WRITES if kind is WRITE else name
         found = self.classes.get(key)
-        if found is None and kind is Kind.READ and not self._make_room(now):
+        if found is None and kind is READ and not self._make_room(now):
             key = kind, UNCLASSED.text
             found = self.classes.get(key)
         return found or self._add_class(key, CallClass(key[1], kind, now), now)
@@ -109,15 +109,15 @@ class Tiers:
         """Return the work ahead of a timed read placed at `moment`, and how many its tier holds."""
         work, in_tier = 0.0, 0
         for queue in self._occupied:
-            if queue.lane is Lane.TIMED and queue.tier < own.tier:
+            if queue.lane is TIMED and queue.tier < own.tier:
                 work += len(queue.tickets) * queue.call_class.work
-            elif queue.lane is Lane.TIMED and queue.tier == own.tier:
+            elif queue.lane is TIMED and queue.tier == own.tier:
                 work += queue.count_before(moment) * queue.call_class.work
                 in_tier += len(queue.tickets)
         return work, in_tier
 
     def last_place(self, own: DeadlineQueue) -> float:
-        peers = [x for x in self._occupied if x.lane is Lane.TIMED and x.tier == own.tier]
+        peers = [x for x in self._occupied if x.lane is TIMED and x.tier == own.tier]
         return max([queue.tickets[-1].place for queue in peers], default=0.0)
 
     def waiting_work(self) -> float:
@@ -143,7 +143,7 @@ class Tiers:
         tiers = self._tiers()
         costlier = sum(map(len, tiers[1:]))
         floor = share * left * min(CLASS_FLOOR, CLASS_FLOORS / max(costlier, 1))
-        writes = [each.call_class for each in self.active if each.call_class.kind is Kind.WRITE]
+        writes = [each.call_class for each in self.active if each.call_class.kind is WRITE]
         ahead = min(sum(each.use for each in writes), WRITE_FLOOR)
         cheaper = 0.0
         for number, tier in enumerate(tiers):
@@ -174,7 +174,7 @@ class Tiers:
     def _tiers(self) -> list[list[ClassQueues]]:
         tiers: list[list[ClassQueues]] = []
         for each in self.active:
-            if each.call_class.kind is Kind.WRITE:
+            if each.call_class.kind is WRITE:
                 continue
             if not tiers or each.call_class.work > TIER_RATIO * tiers[-1][0].call_class.work:
                 tiers.append([])
@@ -182,18 +182,18 @@ class Tiers:
         return tiers
 
     def _set_untimed_floors(self, share: float) -> None:
-        untimed = [queue for queue in self._occupied if queue.lane is not Lane.TIMED]
+        untimed = [queue for queue in self._occupied if queue.lane is not TIMED]
         sharers = Counter([(queue.lane, queue.call_class.kind) for queue in untimed])
         for queue in untimed:
             kind = queue.call_class.kind
-            floor = WRITE_FLOOR if kind is Kind.WRITE else READ_FLOORS[queue.lane]
+            floor = WRITE_FLOOR if kind is WRITE else READ_FLOORS[queue.lane]
             queue.floor = share * floor / sharers[queue.lane, kind]
         self.untimed_share = sum(min(queue.floor, queue.call_class.load) for queue in untimed)
 
 
 def _rank(queue: DeadlineQueue, now: float) -> tuple[int, int, float]:
     first = queue.tickets[0]
-    if queue.lane is Lane.TIMED:
+    if queue.lane is TIMED:
         passed_over = queue.tier > 0
     else:
         passed_over = now - first.admitted_at >= PATIENCE_SECONDS

@@ -10,6 +10,9 @@ from tests.support.wire import connect, set_command, until, value_reply
 
 
 class BatchingStore(HeldStore):
+    def batches(self, key):
+        return True
+
     async def get_many(self, keys):
         def find():
             return [StoreError("corrupt") if key == b"bad" else self.peek(key) for key in keys]

@@ -49,6 +49,8 @@ async def test_the_node_is_named_for_the_factory(module, bases):
 
 async def test_a_store_may_offer_get_many_and_its_answers_are_checked(module, fails):
     module(f"""{PLAIN}
+    def batches(self, key):
+        return True
     async def get_many(self, keys):
         return [key if key == b"secret" else Record(key) for key in keys if key != b"short"]
 create = Plain""")
@@ -61,6 +63,15 @@ create = Plain""")
             await store.get_many([b"short"])
         with fails("get_many returned bytes"):
             await store.get_many([b"k", b"secret"])
+
+
+async def test_a_get_many_that_was_not_offered_is_left_alone(module):
+    module(f"""{PLAIN}
+    def get_many(self, *keys):
+        raise AssertionError("it is the application's own")
+create = Plain""")
+    async with gateway_on(open_store(URL)) as wire:
+        assert await wire.ask(b"get k1 k2\r\n") == b"END\r\n"
 
 
 async def test_a_store_may_have_replicas_and_tenants_reach_them(module, fails):

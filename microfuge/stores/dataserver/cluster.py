@@ -48,10 +48,6 @@ class _ClusterTenantStore(WriteCalls):
         self.selector.start(node)  # Its ticket has chosen, and it has waited its turn already.
         return await self._read(number, key, node)
 
-    def batches(self, key: bytes) -> bool:
-        """A node takes one key at a time, so a multi-get's keys gain nothing by going together."""
-        return False
-
     async def get_many(self, keys: Sequence[bytes]) -> list[Record | None]:
         """Return a record or None for each key, in order."""
         found: list[Record | None] = []

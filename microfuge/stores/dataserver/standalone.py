@@ -68,6 +68,9 @@ class _ServerTenantStore(WriteCalls):
         fields = await self._link.read("get", checked_key(key))
         return None if fields is None else Record(*fields)
 
+    def batches(self, key: bytes) -> bool:
+        return True
+
     async def get_many(self, keys: Sequence[bytes]) -> list[Record | None]:
         """Return a record or None for each key, in order."""
         found: list[Record | None] = []

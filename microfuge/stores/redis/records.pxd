@@ -1,0 +1,1 @@
+cdef object _record(bytes value, flags, long long ttl_ms)
