@@ -315,6 +315,7 @@ class Writes:
             self._invalidate(write.key)
         else:
             handle.release(ANSWERED, write.seconds)
+            result = result or write.entry is not None  # one that has expired is sent as a delete
             self._reads.outdate(write.key)
             if write.outdated:
                 self._cache.drop(write.key)

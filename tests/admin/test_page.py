@@ -9,6 +9,7 @@ import shutil
 import pytest
 from playwright.async_api import async_playwright, expect
 
+from microfuge import StoreError
 from microfuge.clients import open_store
 from tests.support.operated import operated
 from tests.support.wire import connect, set_command
@@ -83,12 +84,13 @@ async def test_it_says_who_is_on_time_and_why_not_among_a_hundred_tenants(start,
         await page.get_by_label("Find by name").fill("IDLE9")
         await expect(page.locator("#rows th")).to_have_count(6)
         await page.get_by_label("Find by name").fill("well")
+        site.store.failure = StoreError("down")
+        await expect(row(page, "well")).to_contain_text("The store fails")
+        site.store.failure = None
         backend = site.gateway.front.tenants["well"].service.backend
         flood = asyncio.create_task(refuse_forever(backend))
         await expect(row(page, "well")).to_contain_text(re.compile("gateway busy.*Add gateways"))
         flood.cancel()
-        site.store.failure = OSError("down")
-        await expect(row(page, "well")).to_contain_text("The store fails")
     assert all(url.startswith((site.url, "data:")) for url in requested)
 
 
