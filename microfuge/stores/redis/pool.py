@@ -4,12 +4,16 @@ Redis runs one command at a time, so more would gain nothing. The two are apart 
 hold writes while it serves reads, as it does during a planned failover. redis-py's client is not
 used: it resends commands after a lost connection, and cannot say whether a failed one was sent.
 
+A proxy may work on many calls at once, yet must answer each connection in order. A slow call would
+hold up all behind it, so there each call in progress has a *lane* of its own: its own connection.
+
 After a failover behind one address, as on ElastiCache, open connections still lead to the old
 primary, which is now a replica. A write learns that from its refusal, and a read by asking for the
 server's role once a second. Both connections are then retired, and the call is made on a new one.
 """
 
 import asyncio
+import itertools
 import time
 from collections.abc import Collection, Iterator, Sequence
 from enum import Enum, auto
@@ -38,6 +42,9 @@ DIAL_SECONDS = 5.0
 # It gives the server's role and mode, and unlike ROLE or INFO it needs no permission.
 _HELLO: Command = (b"HELLO", 2)
 
+_Line = tuple[bool, int]
+"""Whether a connection is for writes, and its lane."""
+
 
 class Role(Enum):
     """What a pool wants at the other end."""
@@ -57,11 +64,13 @@ class RedisPool:
         self._unusable = f"cannot use Redis at {address}"
         self._readonly = readonly
         self._role = role
-        # These two are keyed by whether the connection is for writes.
-        self._current: dict[bool, RedisConnection] = {}
-        self._dialling: dict[bool, asyncio.Task[RedisConnection]] = {}
+        self.has_lanes = False
+        self._free_lanes = [0]
+        self._new_lanes = itertools.count(1)
+        self._current: dict[_Line, RedisConnection] = {}
+        self._dialling: dict[_Line, asyncio.Task[RedisConnection]] = {}
         self._readers: list[RedisConnection] = []
-        """The current one for reads, and retired ones that still have calls."""
+        """The current ones for reads, and retired ones that still have calls."""
         self._knew_primary = role is Role.PRIMARY
         """Until it has, a replica is taken to be what the URL means."""
         self._closed = False
@@ -77,12 +86,24 @@ class RedisPool:
         self, commands: Sequence[Command], write: bool, failed: str = "Redis failed"
     ) -> list[Any]:
         """Send the commands together and return their replies, error replies among them."""
+        if not self.has_lanes:
+            return await self._call(commands, (write, 0), failed)
+        lane = self._free_lanes.pop() if self._free_lanes else next(self._new_lanes)
+        try:
+            return await self._call(commands, (write, lane), failed)
+        finally:
+            if (connection := self._current.get((write, lane))) and connection.silence():
+                connection.retire()  # The next call must not wait behind one that was given up.
+            self._free_lanes.append(lane)
+
+    async def _call(self, commands: Sequence[Command], line: _Line, failed: str) -> list[Any]:
+        write = line[0]
         for is_last in (False, True):
             sent = False
             try:
-                connection = self._current.get(write)
+                connection = self._current.get(line)
                 if connection is None or not connection.is_usable():
-                    connection = await self._connect(write)
+                    connection = await self._connect(line)
                 now = time.monotonic()
                 is_due = now - connection.checked_at > RECHECK_SECONDS
                 checks = is_due and not write and self._role is not Role.ANY
@@ -156,12 +177,12 @@ class RedisPool:
             dial.cancel()
         return dials
 
-    async def _connect(self, write: bool) -> RedisConnection:
+    async def _connect(self, line: _Line) -> RedisConnection:
         """Calls share one attempt, which outlives any of them that is cancelled."""
         if self._closed:
             raise StoreError("the store is closed")
-        if (dial := self._dialling.get(write)) is None or dial.done():
-            dial = self._dialling[write] = asyncio.create_task(self._dial(write))
+        if (dial := self._dialling.get(line)) is None or dial.done():
+            dial = self._dialling[line] = asyncio.create_task(self._dial(line))
             dial.add_done_callback(lambda done: done.cancelled() or done.exception())
         await asyncio.wait([dial])
         if self._closed:
@@ -170,7 +191,7 @@ class RedisPool:
             raise TimeoutError
         return dial.result()
 
-    async def _dial(self, write: bool) -> RedisConnection:
+    async def _dial(self, line: _Line) -> RedisConnection:
         connection = RedisConnection()
         async with asyncio.timeout(DIAL_SECONDS):
             await connection.open(self._url, self._address)
@@ -182,9 +203,10 @@ class RedisPool:
             except BaseException:
                 connection.retire()
                 raise
-        self._current[write] = connection
-        if not write:
-            self._readers = [connection, *(each for each in self._readers if each.silence())]
+        self._current[line] = connection
+        if not line[0]:
+            in_use = (each for each in self._readers if each.is_usable() or each.silence())
+            self._readers = [connection, *in_use]
         return connection
 
     def _set_up(self) -> Iterator[Command]:

@@ -38,11 +38,18 @@ class RedisStore(ReplicatedStore):
         mode = (await pool.hello(limits.OPEN_TIMEOUT_SECONDS)).get(b"mode")
         # A proxy may shard the keys, and send a whole transaction to its first key's server.
         self.pipelines = mode == b"standalone"
+        pool.has_lanes = not self.pipelines
+        for replica in self._replicas.get(self._address, ()):
+            self._replica_pools[replica].has_lanes = pool.has_lanes
         if mode == b"sentinel":
             raise StoreError(
                 f"cannot use Redis at {self._address}: it is a Sentinel, which needs"
                 " redis+sentinel://HOST:PORT/NAME"
             )
+
+    def batches(self, key: bytes) -> bool:
+        """Behind a proxy each key takes a connection, so each needs a ticket."""
+        return self.pipelines
 
     def read_nodes(self, key: bytes) -> Sequence[str]:
         return super().read_nodes(key) if self._replicas else self._names

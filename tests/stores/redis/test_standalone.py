@@ -1,15 +1,18 @@
 import asyncio
 import socket
+import sys
 from urllib.parse import quote
 
+import hiredis
 import pytest
 from redis import Redis
 
+from microfuge.bench.scenarios.harness import emulated_store
 from microfuge.clients import Record, open_store
 from microfuge.core.errors import OutcomeUnknown, StoreBusy
 from microfuge.core.record import MAX_VALUE_BYTES
 from microfuge.stores.redis import connection
-from tests.support.processes import free_port, redis_server
+from tests.support.processes import free_port, redis_server, running
 from tests.support.relay import Relay
 
 
@@ -207,3 +210,25 @@ async def test_a_unix_socket_takes_a_password_and_a_database(tmp_path_factory, f
             assert store.node(b"k") == f"{socket.gethostname()}:{path}"
         with Redis(*server.address, db=4, password="secret") as raw:
             assert raw.get("k") == b"v"
+
+
+async def test_behind_a_proxy_a_slow_call_holds_up_no_other():
+    """The bench's emulated store, like a proxy, works on many calls and answers each in order."""
+    port = free_port()
+    with running([sys.executable, "-m", emulated_store.__name__, "127.0.0.1", str(port)], port):
+        async with open_store(f"redis://127.0.0.1:{port}") as store:
+
+            async def take(seconds):
+                reader, writer = await asyncio.open_connection("127.0.0.1", port)
+                writer.write(hiredis.pack_command((b"EMULATE", 4, seconds, 0, 0, 1, 0)))
+                assert await reader.readline() == b"+OK\r\n"
+                writer.close()
+
+            await take(600)
+            slow = asyncio.create_task(store.get(b"slow"))
+            await asyncio.wait([slow], timeout=0.2)
+            await take(0)
+            assert await asyncio.wait_for(store.get(b"quick"), 10) == Record(b"\0")
+            slow.cancel()
+            await asyncio.wait([slow])
+            assert await asyncio.wait_for(store.get(b"next"), 10) == Record(b"\0")
