@@ -28,6 +28,7 @@ class Connection:
     def __init__(self, driver: "asyncpg.Connection[asyncpg.Record]", *, pooled: bool) -> None:
         self.driver = driver
         self.idle_since = 0.0
+        self.last_sql = ""
         self.generation = 0
         """The pool's, when this was opened. It keeps none of an earlier one."""
         self.pooled = pooled

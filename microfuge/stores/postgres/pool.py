@@ -51,7 +51,7 @@ class Pool:
         self._closed = True
         self._connections: set[Connection] = set()
         self._idle: deque[Connection] = deque()
-        """The one used last is on the right, and is used next: its caches are warm."""
+        """The one used last is on the right."""
         self._opening = 0
         self._first_host = 0
         self._waiters: deque[asyncio.Future[Connection]] = deque()
@@ -93,7 +93,8 @@ class Pool:
         """
         may_retry = not statement.write
         while True:
-            connection = await self._acquire()
+            connection = await self._acquire(statement.sql)
+            connection.last_sql = statement.sql
             try:
                 return await self._run(connection, statement, arguments)
             except failures.DRIVER_ERRORS as error:
@@ -152,9 +153,21 @@ class Pool:
         finally:
             del self._recovering[connection]
 
-    async def _acquire(self) -> Connection:
+    def _take_idle(self, sql: str) -> Connection:
+        """Prefer one that last ran the same statement, and then the one that has rested longest.
+
+        The server's kernel makes a process wait that has just had much processor time. So a cheap
+        query would be slow on the connection that has just finished a costly one.
+        """
+        for connection in reversed(self._idle):
+            if connection.last_sql == sql:
+                self._idle.remove(connection)
+                return connection
+        return self._idle.popleft()
+
+    async def _acquire(self, sql: str = "") -> Connection:
         while self._idle:
-            connection = self._idle.pop()
+            connection = self._take_idle(sql)
             if not connection.driver.is_closed():
                 return connection
             self._discard(connection)
