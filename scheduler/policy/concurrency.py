@@ -49,6 +49,8 @@ FAR_CUT_TO = 1.05  # times the low depth, which may be the knee itself
 MIN_SAMPLES = 12  # on each side; with fewer, the doubt about a rise is itself too uncertain
 MIN_GROUP_SAMPLES = 3
 MIN_LOG_SPAN = 0.2  # half of what a dip gives; over less, a rise is mostly noise
+# Times a dip's span. It is above 1 since depth that falls by itself does so among quick calls.
+WIDEST_SPAN = 1.5
 MAX_SAMPLES = 200  # by now a rise that is still in doubt is taken as it stands
 STANDARD_ERRORS = 2
 JUDGE_EVERY = 8  # calls; judging costs more than all else here
@@ -277,17 +279,19 @@ class AdaptiveLimit(FixedLimit):
             self.changed_at = now
 
     def _decide(self, found: _Comparison) -> None:
-        rise = found.log_slowdown / found.log_span
-        doubt = STANDARD_ERRORS * math.sqrt(found.variance) / found.log_span
+        # Samples from a quiet time lie far below the knee, and would water the rise down.
+        span = min(found.log_span, WIDEST_SPAN * (math.log(self.limit) - math.log(self._low)))
+        rise = found.log_slowdown / span
+        doubt = STANDARD_ERRORS * math.sqrt(found.variance) / span
         # On the first climb, it is enough to be sure that the store is not full.
         is_climbing = self.likely_low and rise + doubt < FULL_ABOVE and rise < ROOM_BELOW
         # A limit that is too low wastes the store, so a cut always needs some margin.
-        least_rise = min(rise, found.log_mean_slowdown / found.log_span)
+        least_rise = min(rise, found.log_mean_slowdown / span)
         looks_full, margin = least_rise > FULL_ABOVE, doubt
         if doubt < (FULL_ABOVE - ROOM_BELOW) / 2 or found.samples >= MAX_SAMPLES:
             margin, doubt = doubt / STANDARD_ERRORS, 0.0
         # At the depth where latency starts to rise, the store's places are all taken.
-        knee = math.exp(found.log_depth - min(max(rise, 0), 1) * found.log_span)
+        knee = math.exp(found.log_depth - min(max(found.log_slowdown, 0), found.log_span))
 
         is_harmless = found.log_latency < math.log(HARMLESS_LATENCY)
         if is_climbing or is_harmless or rise + doubt < ROOM_BELOW:
