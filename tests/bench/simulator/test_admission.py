@@ -78,3 +78,9 @@ def test_admission_recovers_though_rejected_reads_give_no_samples():
     calm = offer(0.2, 5)
     gateway.drain()
     assert calm.share("rejected") < 0.01
+
+
+def test_a_limit_that_is_too_high_comes_down_before_the_overload():
+    _, gateway, offer = start()
+    offer(0.5, 10)
+    assert gateway.queue.concurrency.limit < 8

@@ -196,6 +196,14 @@ async def test_a_password_is_checked_at_start_and_never_shown(schema, fails):
         assert await store.get(b"echo:in") == Record(b"in")
 
 
+async def test_each_query_keeps_to_the_connection_that_last_ran_it(schema):
+    queries = {f"{x}:": f"select pg_backend_pid() as {x} where $1::text <> ''" for x in "ab"}
+    async with schema.store(queries) as store:
+        pids = [(await store.get(key)).value for key in (b"a:1", b"b:1") * 3]
+    assert pids[0] != pids[1]
+    assert pids == pids[:2] * 3
+
+
 async def test_closing_does_not_cut_a_cancel_request_short(schema):
     async with schema.store(QUERIES) as store:
         await schema.admin.execute(HOLD)
