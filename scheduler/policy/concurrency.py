@@ -57,7 +57,7 @@ JUDGE_EVERY = 8  # calls; judging costs more than all else here
 STRAGGLER_ROUNDS = 8  # a call that takes longer counts with its time so far
 # Patience is the number of calls near the limit for each sample at low depth.
 MIN_PATIENCE = 3  # while the limit is on the move
-MAX_PATIENCE = 256  # once it is steady, so that dips cost the store about a thousandth
+MAX_PATIENCE = 256  # once it is steady, since a dip leaves part of the store idle
 PATIENCE_GROWTH = 8  # with each verdict that does not continue a search
 PATIENCE_AFTER_STEP = 32  # a lone cut may have been chance, and a lone rise the first of many
 PATIENCE_AFTER_CHANGE = 48  # the knee may have moved along with the store's speed

@@ -65,6 +65,7 @@ class RedisPool:
         self._readonly = readonly
         self._role = role
         self.has_lanes = False
+        """Set once the server is known to be a proxy."""
         self._free_lanes = [0]
         self._new_lanes = itertools.count(1)
         self._current: dict[_Line, RedisConnection] = {}
